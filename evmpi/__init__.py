@@ -1,0 +1,1 @@
+"""Decentralized, failure-tolerant scheduling of electric-vehicle charging."""

@@ -1,0 +1,5 @@
+import sys
+
+from evmpi.cli.main import main
+
+sys.exit(main())

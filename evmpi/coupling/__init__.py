@@ -1,0 +1,1 @@
+"""One module for each convex function of a sum over stations."""

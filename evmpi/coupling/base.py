@@ -1,0 +1,52 @@
+"""A coupling: a convex function of sums of one station profile.
+
+ADMM gives each station a clone of its profile. With `softness` the inverse of the penalty, the step on the
+clones is always the same: sum the biased profiles, find one price for the group, and move each clone by
+its softness times that price. Only `price` differs from one coupling to the next.
+"""
+
+from abc import ABC, abstractmethod
+
+from evmpi.model.columns import Bools, Floats
+from evmpi.parallel.block import Block, Groups
+
+
+class Coupling(ABC):
+    """Totals and prices have one row for each group hosted here."""
+
+    name: str  # of its prices in a result
+    profile: int  # WORST, EXPECTED, RESERVE or LOWEST
+    is_limit = False  # whether it can make a schedule infeasible; if so it overrides `admit`
+
+    def __init__(self, block: Block, groups: Groups, active: Bools) -> None:
+        self.block = block
+        self.groups = groups
+        self.active = active  # local stations x steps: where the profile matters to this coupling
+
+    def contribution(self, profile_kw: Floats) -> Floats:
+        """This rank's part of the totals. Linear in the stations' profiles."""
+        return self.groups.add_up(profile_kw)
+
+    def station_prices(self, price: Floats) -> Floats:
+        """The transpose of `contribution`."""
+        return self.groups.spread(price)
+
+    def soften(self, softness: Floats) -> None:
+        """Take new inverse penalties, stations x steps and 0 where a profile is fixed at 0. Communicates."""
+        self.softness = self.block.total(self.groups, self.groups.add_up(softness))
+
+    @abstractmethod
+    def price(self, total_kw: Floats) -> Floats:
+        """The multiplier of the proximal step from these totals of the biased profiles."""
+
+    @abstractmethod
+    def cost(self, total_kw: Floats) -> Floats:
+        """By group, at totals that are feasible."""
+
+    @abstractmethod
+    def bound(self, price: Floats) -> Floats:
+        """By group, the least of cost(total) - price . total, for 0 or a mean of what `price` returned."""
+
+    def admit(self, base_kw: Floats, extra_kw: Floats) -> Floats:
+        """Stations x steps: the share of its extra that each may add to a feasible base. Both are totals."""
+        raise NotImplementedError

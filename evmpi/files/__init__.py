@@ -1,0 +1,1 @@
+"""Scenario folders, tables, results, checkpoints, imports and exports."""

@@ -1,0 +1,1 @@
+"""Distribution feeders: reading, the linear model and the AC check."""

@@ -1,0 +1,34 @@
+"""Methods by name. Each is imported only when it is chosen."""
+
+from importlib import import_module
+
+from evmpi.methods.base import Method
+from evmpi.model.errors import InputError
+from evmpi.model.scenario import Scenario
+from evmpi.model.settings import Settings
+
+METHODS = {
+    "admm": "admm.Admm",
+    "admm-aggregator": "admm_aggregator.AggregatorAdmm",
+    "central": "central.Central",
+    "frank-wolfe": "frank_wolfe.FrankWolfe",
+    "projected-gradient": "projected_gradient.ProjectedGradient",
+    "dual-ascent": "dual_ascent.DualAscent",
+    "dual-stochastic": "dual_stochastic.DualStochastic",
+    "dual-accelerated": "dual_accelerated.DualAccelerated",
+    "grid-admm": "grid_admm.GridAdmm",
+    "spds": "spds.Spds",
+    "rpds": "spds.Rpds",
+}
+
+
+def method_for(scenario: Scenario, settings: Settings) -> type[Method]:
+    """The chosen method, if it can honour the whole scenario."""
+    if settings.method not in METHODS:
+        raise InputError(f'there is no method "{settings.method}"; choose from {", ".join(METHODS)}')
+    module, name = METHODS[settings.method].split(".")
+    method: type[Method] = getattr(import_module(f"evmpi.methods.{module}"), name)
+    if refused := method.refusals(scenario, settings):
+        able = "central" if settings.method.startswith("admm") else "admm"
+        raise InputError(*(f"{settings.method} cannot honour {part}; method {able} can" for part in refused))
+    return method

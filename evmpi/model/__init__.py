@@ -1,0 +1,1 @@
+"""Typed columns with units in their names, the cost and the audit. No input or output."""

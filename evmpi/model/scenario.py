@@ -1,0 +1,170 @@
+"""A charging problem, with every series already on the horizon's steps.
+
+Times are seconds from the horizon's start. A reference to another table is a row number, or NONE.
+"""
+
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+import numpy as np
+
+from evmpi.model.columns import NONE, Bools, Floats, Ints, Table, Texts, add_by_row, renumber
+from evmpi.model.grid import Grid
+
+SECONDS_PER_HOUR = 3600.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Horizon:
+    start: datetime  # in UTC, so that adding seconds is elapsed time
+    timezone: str
+    step_s: Floats
+
+    def __len__(self) -> int:
+        return len(self.step_s)
+
+    @property
+    def step_hours(self) -> Floats:
+        return self.step_s / SECONDS_PER_HOUR
+
+    @property
+    def edges_s(self) -> Floats:
+        """Where each step starts, and where the last one ends."""
+        return np.concatenate([[0.0], np.cumsum(self.step_s)])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stations(Table):
+    max_kw: Floats  # inf where there is no limit
+    meter: Ints
+    feeder: Ints
+    reserve_group: Ints
+    fallback_kw: Floats
+    bus: Texts  # empty without a grid
+    phases: Texts  # some of "abc"; empty for all that the bus has
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sessions(Table):
+    """Stays that overlap the horizon. A stay of a listed vehicle follows its battery, not a need."""
+
+    station: Ints
+    arrival_s: Floats  # may lie before the horizon
+    departure_s: Floats  # may lie after it
+    need_kwh: Floats  # the share that falls inside the horizon
+    room_kwh: Floats  # at least the need
+    max_kw: Floats
+    efficiency: Floats
+    vehicle: Ints
+    trip_kwh: Floats  # what the vehicle uses on its way to this stay
+    discharge_kw: Floats
+    discharge_efficiency: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Vehicles(Table):
+    """Batteries that link several stays."""
+
+    capacity_kwh: Floats
+    initial_kwh: Floats
+    min_kwh: Floats
+    max_kwh: Floats
+    final_kwh: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Meters(Table):
+    energy_price: Floats  # meters x steps, per kWh
+    peak_price: Floats  # per kW
+    prior_peak_kw: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Feeders(Table):
+    max_kw: Floats  # feeders x steps, at least 0
+    min_kw: Floats  # feeders x steps, at most 0; -inf where reverse flow is free
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ReserveGroups(Table):
+    price: Floats  # groups x steps, per kW and hour
+    committed_kw: Floats  # groups x steps
+    penalty: Floats  # per kW and hour
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Objective:
+    """Terms for the whole fleet. The total load is the base load plus the fleet's expected draw."""
+
+    shortfall_price: float
+    base_load_kw: Floats  # by step
+    flatten_weight: float
+    wear_weight: float
+    supply_price: Floats  # by step, per kWh of total load
+    supply_weight: Floats  # by step, per hour and squared kW of total load
+
+    @property
+    def load_weight(self) -> Floats:
+        """By step, all that is paid per hour and squared kW of total load."""
+        return self.flatten_weight + self.supply_weight
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reserve:
+    activation_probability: float
+    recovery_steps: int
+    committed_steps: int
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scenario:
+    horizon: Horizon
+    stations: Stations
+    sessions: Sessions
+    vehicles: Vehicles
+    meters: Meters
+    feeders: Feeders
+    reserve_groups: ReserveGroups
+    objective: Objective
+    reserve: Reserve
+    grid: Grid | None = None
+    notes: tuple[str, ...] = ()  # what reading left out or cut to the horizon
+
+    def plugged_hours(self) -> Floats:
+        """Sessions x steps. Equal to the step's length, exactly, where a stay covers the step."""
+        edges_s = self.horizon.edges_s
+        arrival_s, departure_s = self.sessions.arrival_s[:, None], self.sessions.departure_s[:, None]
+        missed_s = np.maximum(arrival_s - edges_s[:-1], 0.0) + np.maximum(edges_s[1:] - departure_s, 0.0)
+        return np.maximum(self.horizon.step_s - missed_s, 0.0) / SECONDS_PER_HOUR
+
+    def sessions_at(self, stations: Ints) -> Ints:
+        """The rows of the sessions at these stations, in order."""
+        return np.flatnonzero(renumber(self.sessions.station, stations, len(self.stations)) != NONE)
+
+    def part(self, stations: Ints) -> "Scenario":
+        """Only these stations, with their sessions and vehicles. Groups stay whole."""
+        sessions = self.sessions.take(self.sessions_at(stations))
+        vehicles = np.unique(sessions.vehicle[sessions.vehicle != NONE])
+        sessions = replace(
+            sessions,
+            station=renumber(sessions.station, stations, len(self.stations)),
+            vehicle=renumber(sessions.vehicle, vehicles, len(self.vehicles)),
+        )
+        return replace(
+            self,
+            stations=self.stations.take(stations),
+            sessions=sessions,
+            vehicles=self.vehicles.take(vehicles),
+        )
+
+    def feeders_left(self, online: Bools) -> Feeders:
+        """The feeders, less what the stations that lost contact go on drawing."""
+        lost = ~online
+        held_kw = add_by_row(self.stations.fallback_kw[lost], self.stations.feeder[lost], len(self.feeders))
+        return replace(self.feeders, max_kw=np.maximum(self.feeders.max_kw - held_kw[:, None], 0.0))
+
+    def surviving(self, online: Bools) -> "Scenario":
+        """The problem that is left when only these stations are online."""
+        if online.all():
+            return self
+        return replace(self.part(np.flatnonzero(online)), feeders=self.feeders_left(online))

@@ -1,0 +1,1 @@
+"""Placement, group sums, recovery and launching. Nothing else imports mpi4py."""

@@ -1,0 +1,1 @@
+"""The local problem of a station: its solvers, its bound and its repair."""

@@ -1,0 +1,49 @@
+"""The local problem that ADMM hands to a station, and what solves it.
+
+A station's sessions add up to a few profiles over the steps. Everything outside the station, prices
+included, reaches it as a slope and a curvature on those profiles:
+
+    minimise    shortfall cost + wear + sum(slope * profile + curvature / 2 * profile^2)
+    subject to  the rules of its sessions and its own limit.
+"""
+
+from abc import ABC, abstractmethod
+
+from evmpi.model.columns import Floats
+from evmpi.model.warm import WarmState
+from evmpi.station.slots import Point
+
+# The first axis of every array of profiles x stations x steps. LOWEST is there only if vehicles discharge.
+WORST, EXPECTED, RESERVE, LOWEST = range(4)
+
+
+class StationSolver(ABC):
+    """Solves the local problems of a block's stations, each time from where it last stopped."""
+
+    @abstractmethod
+    def set_curvature(self, curvature: Floats, price_per_kw: Floats) -> None:
+        """Called before the first solve and seldom after.
+
+        `price_per_kw` is, by station, the size of a typical multiplier over that of a typical power.
+        """
+
+    @abstractmethod
+    def solve(self, slope: Floats, effort: float) -> Floats:
+        """Move towards the minimum and return the profiles. An effort of 1 suits a gap of 1e-3."""
+
+    @abstractmethod
+    def point(self) -> Point: ...
+
+    @abstractmethod
+    def lower_bound(self, slope: Floats) -> float:
+        """A proven bound on the sum of the local minima with this slope and no curvature."""
+
+    @abstractmethod
+    def start_from(self, point: Point, slope: Floats) -> None:
+        """Take up a guess that is nearly optimal for this slope and no curvature."""
+
+    @abstractmethod
+    def state(self) -> WarmState: ...
+
+    @abstractmethod
+    def restore(self, state: WarmState) -> None: ...

@@ -1,0 +1,1 @@
+"""Generators, baselines, the rolling horizon and failure sweeps."""
