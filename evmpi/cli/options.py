@@ -1,0 +1,47 @@
+"""The flags that every command that solves has in common."""
+
+import argparse
+from collections.abc import Collection
+from dataclasses import fields
+from typing import Any
+
+from evmpi.model.settings import CHOICES, Settings
+
+_FLAGS: dict[str, dict[str, Any]] = {
+    "method": {
+        "metavar": "M",
+        "help": "admm (default), admm-aggregator, central, frank-wolfe, projected-gradient, dual-ascent, "
+        "dual-stochastic, dual-accelerated, grid-admm, spds or rpds",
+    },
+    "station_solver": {"help": "how ADMM solves a station's own problem (default: auto)"},
+    "tolerance": {
+        "type": float,
+        "metavar": "GAP",
+        "help": "relative gap between cost and bound (default: 1e-3, or tighter where the load is flattened)",
+    },
+    "max_iterations": {"type": int, "metavar": "K", "help": "stop early after this many iterations"},
+    "time_limit": {"type": float, "metavar": "SECONDS", "help": "stop early after solving for this long"},
+    "stop": {"help": "stop on a proven gap (default) or on small primal and dual residuals"},
+    "on_failure": {"help": "a lost rank's stations leave the problem (default), or the survivors take them"},
+    "seed": {"type": int, "metavar": "K", "help": "for stochastic methods and random failures (default: 0)"},
+    "step_rule": {"metavar": "RULE", "help": "for methods that offer several step sizes"},
+    "semi_distributed": {
+        "action": "store_true",
+        "help": "dual-accelerated: each feeder solves for its own vehicles",
+    },
+    "packet_loss": {"type": float, "metavar": "CHANCE", "help": "spds and rpds: share of messages lost"},
+}
+
+
+def add_settings(parser: argparse.ArgumentParser, *, without: Collection[str] = ()) -> None:
+    """A flag for each field of `Settings`, but for those named."""
+    group = parser.add_argument_group("how to solve")
+    for name, details in _FLAGS.items():
+        if name not in without:
+            choices: dict[str, Any] = {"choices": CHOICES[name]} if name in CHOICES else {}
+            group.add_argument(f"--{name.replace('_', '-')}", default=None, **details, **choices)
+
+
+def settings_from(arguments: argparse.Namespace, **fixed: Any) -> Settings:
+    given = {field.name: getattr(arguments, field.name, None) for field in fields(Settings)}
+    return Settings(**{name: value for name, value in given.items() if value is not None} | fixed)

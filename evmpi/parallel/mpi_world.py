@@ -1,0 +1,246 @@
+"""The world on MPI. Every MPI error ends here.
+
+With ULFM, a rank that meets an error revokes all its communicators, which throws the others out of whatever
+call they are in. All then agree that the step failed, shrink to the survivors and try it again. Without
+ULFM a waiting rank cannot be called back, so an exception that not every rank shares ends the job.
+"""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NoReturn, cast
+
+import numpy as np
+from mpi4py import MPI
+
+from evmpi.model.columns import Floats
+from evmpi.model.errors import InputError, SolveError
+from evmpi.parallel.environment import ulfm_is_on
+from evmpi.parallel.team import Team
+from evmpi.parallel.watch import last_words
+from evmpi.parallel.world import RanksLost, Traffic, Value, World
+
+ERROR_PATIENCE_S = 3.0  # without ULFM: how long a rank with an exception waits for the others to stop too
+LONGEST_NAP_S = 0.002
+MOST_IDLE_RECOVERIES = 10  # recoveries in a row that find nobody missing
+
+
+class _Dismissed(BaseException):
+    """This rank has left a cooperative solve."""
+
+
+class MpiTeam(Team):
+    def __init__(self, comm: MPI.Intracomm, traffic: Traffic) -> None:
+        self.comm = comm
+        self.traffic = traffic
+        self.rank = comm.Get_rank()
+        self.size = comm.Get_size()
+
+    def sum(self, values: Floats) -> Floats:
+        return self._reduce(values, MPI.SUM)
+
+    def max(self, values: Floats) -> Floats:
+        return self._reduce(values, MPI.MAX)
+
+    def exchange(self, outgoing: Mapping[int, Floats], incoming: Mapping[int, Floats]) -> None:
+        sent = {rank: np.ascontiguousarray(values, dtype=np.float64) for rank, values in outgoing.items()}
+        received = {rank: np.empty(buffer.shape) for rank, buffer in incoming.items()}
+        self.traffic.messages += len(sent)
+        self.traffic.bytes += sum(values.nbytes for values in sent.values())
+        self._call(self._swap, sent, received)
+        for rank, buffer in incoming.items():
+            buffer[...] = received[rank]
+
+    def _swap(self, sent: Mapping[int, Floats], received: Mapping[int, Floats]) -> None:
+        requests = [self.comm.Irecv(buffer, rank) for rank, buffer in received.items()]
+        requests += [self.comm.Isend(values, rank) for rank, values in sent.items()]
+        MPI.Request.Waitall(requests)
+
+    def _reduce(self, values: Floats, operation: MPI.Op) -> Floats:
+        reduced = np.array(values, dtype=np.float64, order="C")
+        self.traffic.messages += 1
+        self.traffic.bytes += reduced.nbytes
+        self._call(self.comm.Allreduce, MPI.IN_PLACE, reduced, operation)
+        return reduced
+
+    def _call(self, function: Callable[..., Value], *arguments: Any) -> Value:
+        traffic = self.traffic
+        traffic.waiting = True
+        began = time.perf_counter()
+        try:
+            return function(*arguments)
+        except MPI.Exception as error:
+            raise RanksLost(str(error)) from error
+        finally:
+            traffic.seconds += time.perf_counter() - began
+            traffic.waiting = False
+
+
+class MpiWorld(MpiTeam, World):
+    """Works on a copy of `home`, so that revoking never touches the caller's communicator."""
+
+    def __init__(self, home: MPI.Intracomm, *, cooperative: bool = False) -> None:
+        self.home = home
+        self.survives_kills = ulfm_is_on() and not cooperative
+        # Unlike Dup, Shrink also works on a communicator that lost ranks in an earlier solve.
+        comm = cast(MPI.Intracomm, home.Shrink() if self.survives_kills else home.Dup())
+        comm.Set_errhandler(MPI.ERRORS_RETURN)
+        super().__init__(comm, Traffic())
+        self.launched = self.size
+        self.members = tuple(range(self.size))
+        self._launch_group = comm.Get_group()
+        self._subcomms: list[MPI.Intracomm] = []
+        # A late message can still land in the buffers of a call that failed. Its traceback keeps them alive.
+        self._broken_calls: list[RanksLost] = []
+
+    def __exit__(self, *exception: object) -> None:
+        self._free()
+        self._launch_group.Free()
+
+    def gather(self, value: Value) -> list[Value] | None:
+        return self._call(self.comm.gather, value)
+
+    def allgather(self, value: Value) -> list[Value]:
+        return self._call(self.comm.allgather, value)
+
+    def broadcast(self, value: Value, root: int = 0) -> Value:
+        return cast(Value, self._call(self.comm.bcast, value, root))
+
+    def barrier(self) -> None:
+        self._call(_sleep_at_barrier, self.comm, math.inf)
+
+    def subteams(self, colours: Sequence[int | None]) -> list[Team | None]:
+        self._free_subcomms()
+        return [self._split(colour) for colour in colours]
+
+    def dismiss(self, leaving: Sequence[int]) -> None:
+        staying = self._call(self.comm.Split, MPI.UNDEFINED if self.launch_rank in leaving else 0)
+        if staying == MPI.COMM_NULL:
+            raise _Dismissed
+        self._move_to(staying)
+        raise RanksLost
+
+    def persist(self, step: Callable[[], Value]) -> Value:
+        return self._persist_through_kills(step) if self.survives_kills else self._persist_by_consent(step)
+
+    def _persist_through_kills(self, step: Callable[[], Value]) -> Value:
+        own_error: BaseException | None = None
+        errors: list[Exception] = []
+        is_retry, idle_recoveries = False, 0
+        while True:
+            is_complete = False
+            try:
+                if is_retry:
+                    errors = [error for error in self.allgather(self._for_others(own_error)) if error]
+                value = None if errors else step()
+                is_complete = True
+            except RanksLost as loss:
+                self._broken_calls.append(loss)
+            except BaseException as error:
+                own_error = error
+            if self._agree(is_complete):
+                if errors:
+                    raise own_error or errors[0]
+                return cast(Value, value)
+            size = self.size
+            self._shrink()
+            is_retry, idle_recoveries = True, idle_recoveries + 1 if self.size == size else 0
+            if idle_recoveries > MOST_IDLE_RECOVERIES:
+                self._abort(SolveError("MPI keeps failing, though no rank is lost"))
+
+    def _agree(self, is_complete: bool) -> bool:
+        """Whether every rank completed the step and still lives. The same on all survivors."""
+        if not is_complete:
+            self._revoke()
+        try:
+            return bool(self._call(self.comm.Agree, int(is_complete)))
+        except RanksLost:
+            return False
+
+    def _revoke(self) -> None:
+        for comm in (self.comm, *self._subcomms):
+            with contextlib.suppress(MPI.Exception):
+                comm.Revoke()
+
+    def _shrink(self) -> None:
+        self._revoke()
+        try:
+            self._move_to(self._call(self.comm.Shrink))
+        except RanksLost as loss:
+            self._abort(SolveError(f"MPI could not recover from a failure: {loss}"), is_crash=True)
+
+    def _persist_by_consent(self, step: Callable[[], Value]) -> Value:
+        own_error: BaseException | None = None
+        value, is_dismissed = None, False
+        while True:
+            try:
+                value = step()
+            except RanksLost as loss:
+                if loss.__cause__ is None:
+                    continue
+                self._abort(SolveError(f"MPI failed, and ULFM is not in use: {loss}"), is_crash=True)
+            except _Dismissed:
+                is_dismissed = True
+            except BaseException as error:
+                own_error = error
+            break
+        if not self._call(_sleep_at_barrier, self.home, ERROR_PATIENCE_S if own_error else math.inf):
+            self._abort(cast(BaseException, own_error))
+        errors, dismissed = zip(
+            *self._call(self.home.allgather, (self._for_others(own_error), is_dismissed)), strict=True
+        )
+        if any(errors):
+            raise own_error or next(filter(None, errors))
+        if any(dismissed):
+            first = dismissed.index(False)
+            passed_on = self._call(self.home.bcast, value if self.home.Get_rank() == first else None, first)
+            value = passed_on if is_dismissed else value
+            self._move_to(self._call(self.home.Dup))
+        return cast(Value, value)
+
+    def _for_others(self, error: BaseException | None) -> Exception | None:
+        if error is None or type(error) in (InputError, SolveError):
+            return cast(Exception | None, error)
+        return SolveError(f"rank {self.launch_rank} failed: {error!r}")
+
+    def _abort(self, error: BaseException, *, is_crash: bool = False) -> NoReturn:
+        self.home.Abort(last_words(error, is_crash=is_crash))
+        raise error
+
+    def _split(self, colour: int | None) -> Team | None:
+        comm = cast(MPI.Intracomm, self._call(self.comm.Split, MPI.UNDEFINED if colour is None else colour))
+        if colour is None:
+            return None
+        self._subcomms.append(comm)
+        return MpiTeam(comm, self.traffic)
+
+    def _move_to(self, comm: MPI.Comm) -> None:
+        self._free()
+        self.comm = cast(MPI.Intracomm, comm)
+        self.rank, self.size = comm.Get_rank(), comm.Get_size()
+        group = comm.Get_group()
+        self.members = tuple(group.Translate_ranks(None, self._launch_group))
+        group.Free()
+
+    def _free_subcomms(self) -> None:
+        while self._subcomms:
+            with contextlib.suppress(MPI.Exception):
+                self._subcomms.pop().Free()
+
+    def _free(self) -> None:
+        self._free_subcomms()
+        with contextlib.suppress(MPI.Exception):
+            self.comm.Free()
+
+
+def _sleep_at_barrier(comm: MPI.Comm, patience_s: float) -> bool:
+    """Whether all ranks came in time. MPI's own wait would spin on a core that a working rank needs."""
+    request, began = comm.Ibarrier(), time.perf_counter()
+    while not request.Test():
+        waited_s = time.perf_counter() - began
+        if waited_s > patience_s:
+            return False
+        if waited_s > LONGEST_NAP_S:
+            time.sleep(min(waited_s / 20, LONGEST_NAP_S))
+    return True

@@ -1,0 +1,67 @@
+"""Carries out injected failures."""
+
+import os
+import signal
+import sys
+
+from evmpi.model.columns import NONE
+from evmpi.model.errors import InputError
+from evmpi.model.scenario import Scenario
+from evmpi.parallel.faults import Faults
+from evmpi.parallel.recovery import Ledger
+from evmpi.parallel.watch import is_watched
+from evmpi.parallel.world import World
+
+
+class Saboteur:
+    """Every rank holds the same plan, so the same command fails in the same way each time."""
+
+    def __init__(self, faults: Faults, scenario: Scenario, world: World, seed: int, after: int) -> None:
+        """Failures up to iteration `after` are past: a resumed solve has had them."""
+        self.world = world
+        self.cooperative = faults.cooperative
+        ranks = faults.rank_plan(world.launched, seed)
+        stations = faults.station_plan(scenario.stations.id.tolist(), seed)
+        self.ranks = {rank: at for rank, at in ranks.items() if at > after}
+        self.stations = {row: at for row, at in stations.items() if at > after}
+        self.moments = sorted({*self.ranks.values(), *self.stations.values()})
+
+        if len(self.ranks) == world.launched and (faults.cooperative or not is_watched()):
+            raise InputError("that would kill every rank; spare one, or start more with --ranks")
+        if self.ranks and not (faults.cooperative or world.survives_kills):
+            raise InputError(
+                "a killed rank would end this job, because MPI runs without ULFM; start it with --ranks or "
+                "with Open MPI 5's `mpirun --with-ft ulfm`, or add --cooperative to let ranks leave instead"
+            )
+
+    def rounds_left(self, iteration: int) -> int:
+        """How many iterations may pass before the next failure."""
+        return next((moment for moment in self.moments if moment > iteration), sys.maxsize) - iteration
+
+    def die_if_due(self, iteration: int) -> None:
+        if not self.cooperative and self.ranks.get(self.world.launch_rank, sys.maxsize) <= iteration:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def strike(self, ledger: Ledger) -> bool:
+        """Cause what is due. Returns whether stations went offline; the loss of a rank ends the step."""
+        if not self.moments:
+            return False
+        if doomed := [r for r in self.world.members if self.ranks.get(r, sys.maxsize) <= ledger.iteration]:
+            if self.cooperative:
+                self.world.dismiss(doomed)
+            self.die_if_due(ledger.iteration)
+            self.world.barrier()  # the survivors meet the loss here, all with the same round behind them
+        due = [
+            row for row, at in self.stations.items() if at <= ledger.iteration and ledger.host[row] != NONE
+        ]
+        if due:
+            ledger.drop_stations(sorted(due))
+        return bool(due)
+
+    def notes(self, iteration: int) -> list[str]:
+        missed = sum(at > iteration for at in (*self.ranks.values(), *self.stations.values()))
+        if not missed:
+            return []
+        return [
+            f"The solve ended at iteration {iteration}, before {missed} of the injected failures came due."
+        ]
