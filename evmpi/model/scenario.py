@@ -60,6 +60,11 @@ class Sessions(Table):
     discharge_kw: Floats
     discharge_efficiency: Floats
 
+    def stays_by_vehicle(self) -> Ints:
+        """The rows of the listed vehicles' stays: vehicle by vehicle, each in order of arrival."""
+        stays = np.flatnonzero(self.vehicle != NONE)
+        return stays[np.lexsort((self.arrival_s[stays], self.vehicle[stays]))]
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Vehicles(Table):
@@ -143,7 +148,9 @@ class Scenario:
 
     def part(self, stations: Ints) -> "Scenario":
         """Only these stations, with their sessions and vehicles. Groups stay whole."""
-        sessions = self.sessions.take(self.sessions_at(stations))
+        kept = self.sessions_at(stations)
+        trip_kwh = self._trips_to(kept) if len(self.vehicles) else self.sessions.trip_kwh
+        sessions = replace(self.sessions, trip_kwh=trip_kwh).take(kept)
         vehicles = np.unique(sessions.vehicle[sessions.vehicle != NONE])
         sessions = replace(
             sessions,
@@ -156,6 +163,17 @@ class Scenario:
             sessions=sessions,
             vehicles=self.vehicles.take(vehicles),
         )
+
+    def _trips_to(self, kept: Ints) -> Floats:
+        """By session. A vehicle still drives to a stay that is left out, so that trip joins its next one."""
+        stays = self.sessions.stays_by_vehicle()
+        vehicle, is_kept = self.sessions.vehicle[stays], np.isin(stays, kept)
+        starts_leg = np.diff(vehicle, prepend=NONE) != 0
+        starts_leg[1:] |= is_kept[:-1]
+        leg = np.cumsum(starts_leg) - 1
+        trip_kwh = np.array(self.sessions.trip_kwh)
+        trip_kwh[stays] = np.bincount(leg, trip_kwh[stays])[leg]
+        return trip_kwh
 
     def feeders_left(self, online: Bools) -> Feeders:
         """The feeders, less what the stations that lost contact go on drawing."""
