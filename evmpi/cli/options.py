@@ -1,7 +1,9 @@
 """The flags that every command that solves has in common."""
 
 import argparse
-from collections.abc import Collection
+import contextlib
+import math
+from collections.abc import Callable, Collection
 from dataclasses import fields
 from typing import Any
 
@@ -45,3 +47,16 @@ def add_settings(parser: argparse.ArgumentParser, *, without: Collection[str] = 
 def settings_from(arguments: argparse.Namespace, **fixed: Any) -> Settings:
     given = {field.name: getattr(arguments, field.name, None) for field in fields(Settings)}
     return Settings(**{name: value for name, value in given.items() if value is not None} | fixed)
+
+
+def at_least(least: float) -> Callable[[str], float]:
+    """An argparse type: a finite number, and a whole one if `least` is."""
+
+    def number(text: str) -> float:
+        with contextlib.suppress(ValueError):
+            if least <= (value := type(least)(text)) < math.inf:
+                return value
+        kind = "a whole number" if isinstance(least, int) else "a number"
+        raise argparse.ArgumentTypeError(f'must be {kind}, {least:g} or more, not "{text}"')
+
+    return number

@@ -3,16 +3,17 @@
 import math
 import os
 import time
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from evmpi.methods.base import Certificate, Method, Round
+from evmpi.methods.hooks import Hooks, Resumption
 from evmpi.methods.registry import method_for
-from evmpi.model.columns import NONE, Bools, Ints
-from evmpi.model.result import Failure, History, Result, Status
+from evmpi.model.columns import NONE, Ints
+from evmpi.model.result import History, Result, Status
 from evmpi.model.scenario import Scenario
 from evmpi.model.settings import Settings
 from evmpi.model.warm import Guess, WarmState
@@ -24,37 +25,6 @@ from evmpi.parallel.recovery import Entry, Ledger, Shard, roll_call, state_for
 from evmpi.parallel.saboteur import Saboteur
 from evmpi.parallel.usage import Usage, memory_mb, statistics_of
 from evmpi.parallel.world import World, world_of
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Resumption:
-    """Where an earlier run of the same problem stopped."""
-
-    iteration: int
-    online: Bools
-    history: list[Entry]
-    failures: list[Failure]
-    shards: Callable[[Ints], Iterable[Shard]]  # those that hold any of these stations
-
-
-class Checkpoints(Protocol):
-    interval_s: float
-
-    def save(self, world: World, ledger: Ledger, shard: Shard) -> None:
-        """Called on every rank."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Hooks:
-    """How a caller follows and steers a solve."""
-
-    progress: Callable[[Entry], None] | None = None  # after each round, on the first surviving rank
-    failure: Callable[[Failure], None] | None = None  # on the first surviving rank
-    interrupted: Callable[[], bool] = lambda: False  # true on any rank stops the solve
-    checkpoints: Checkpoints | None = None
-    # If given, the first surviving rank alone gets the result, and passes it to this. Should that rank
-    # die meanwhile, the next one takes over.
-    deliver: Callable[[Result], None] | None = None
 
 
 def run(
@@ -120,6 +90,12 @@ class Solve:
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self.began
+
+    def book_restarts(self, count: int) -> None:
+        """This solve replaces one that crashed or stalled, whose time still counts against the limit."""
+        self.ledger.book_restarts(count)
+        self.began, self.saved_at_s, self.earlier_s = self.began - self.earlier_s, self.earlier_s, 0.0
+        self.failures_told = len(self.ledger.failures)
 
     def attempt(self) -> Result | Status:
         """The result or, if that goes to `Hooks.deliver`, its status."""

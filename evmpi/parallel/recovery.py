@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evmpi.model.columns import NONE, Bools, Floats, Ints
+from evmpi.model.grid import Grid
 from evmpi.model.result import Failure
 from evmpi.model.warm import WarmState
 from evmpi.parallel.world import World
@@ -32,6 +33,7 @@ class Ledger:
     iteration: int = 0
     history: list[Entry] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
+    grid: Grid | None = None  # stands in for the scenario's own, once AC power flows have tightened that
 
     @property
     def online(self) -> Bools:
@@ -48,6 +50,10 @@ class Ledger:
         self.host = np.where(is_orphan, adopted_host() if adopted_host else NONE, self.host)
         self.members = members
         self._book("rank", lost, np.flatnonzero(is_orphan).tolist())
+
+    def book_restarts(self, count: int) -> None:
+        for _ in range(count):
+            self._book("restart", (), ())
 
     def _book(self, kind: str, ranks: Sequence[int], stations: Sequence[int]) -> None:
         self.failures.append(

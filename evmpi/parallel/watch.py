@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from evmpi.model.errors import InputError, SolveError
@@ -18,13 +18,14 @@ from evmpi.model.errors import InputError, SolveError
 MARK = "\x1eevmpi "
 PULSE_VARIABLE = "EVMPI_PULSE_SECONDS"  # set by the launcher alone
 RESTARTS_VARIABLE = "EVMPI_RESTARTS"
+LEAST_BUSY_SHARE = 0.002  # of one core; below it a rank is blocked, not computing
 
 
 def is_watched() -> bool:
     return PULSE_VARIABLE in os.environ
 
 
-def restarts_so_far() -> int:
+def restarts_since_checkpoint() -> int:
     return int(os.environ.get(RESTARTS_VARIABLE, "0"))
 
 
@@ -37,26 +38,43 @@ def tell(kind: str, **details: Any) -> None:
                 line = line[os.write(1, line) :]
 
 
-def start_pulse(is_waiting: Callable[[], bool]) -> None:
-    """Tell the launcher whenever this rank is found computing, so that a long compile or round is no stall.
+class Pulse:
+    """Tells the launcher whenever this rank is found computing, so that a long compile or round is no stall.
 
     A frozen rank sends nothing, and soon the others only wait for it.
     """
 
-    def beat(interval_s: float) -> None:
+    def __init__(self) -> None:
+        self.is_waiting: Callable[[], bool] = lambda: False
+        if is_watched():
+            tell("pulse")
+            interval_s = float(os.environ[PULSE_VARIABLE])
+            threading.Thread(target=self._beat, args=(interval_s,), daemon=True).start()
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        previous, self.is_waiting = self.is_waiting, lambda: True
+        try:
+            yield
+        finally:
+            self.is_waiting = previous
+
+    def _beat(self, interval_s: float) -> None:
         while True:
-            used_s = time.process_time() - time.thread_time()
+            before_s = time.process_time() - time.thread_time()
             time.sleep(interval_s)
-            if not is_waiting() and time.process_time() - time.thread_time() - used_s > interval_s / 200:
+            used_s = time.process_time() - time.thread_time() - before_s
+            if not self.is_waiting() and used_s > LEAST_BUSY_SHARE * interval_s:
                 tell("pulse")
 
-    if is_watched():
-        threading.Thread(target=beat, args=(float(os.environ[PULSE_VARIABLE]),), daemon=True).start()
+
+def status_for(error: BaseException) -> int:
+    return 2 if isinstance(error, InputError) else 1
 
 
 def last_words(error: BaseException, *, is_crash: bool = False) -> int:
     """Report why this rank gives up, and return the exit status. Only a crash is worth a restart."""
-    status = 2 if isinstance(error, InputError) else 1
+    status = status_for(error)
     if isinstance(error, InputError | SolveError | OSError):
         text = "".join(f"evmpi: {problem}\n" for problem in str(error).splitlines())
     else:

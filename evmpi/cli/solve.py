@@ -1,0 +1,129 @@
+"""`evmpi solve`. With --ranks this process is only the launcher, so it imports nothing heavy."""
+
+import argparse
+import sys
+
+from evmpi.cli.console import Console
+from evmpi.cli.options import add_settings, at_least
+from evmpi.parallel.environment import is_under_launcher
+from evmpi.parallel.faults import UNITS, Faults
+from evmpi.parallel.launcher import Launch, launch
+from evmpi.parallel.signals import stop_requests
+from evmpi.parallel.watch import Pulse
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scenario", metavar="SCENARIO", help="a scenario folder, or its scenario.toml")
+    parser.add_argument("--out", required=True, metavar="RESULT.h5", help="where to write the result")
+    parser.add_argument("--warm-start", metavar="RESULT.h5", help="start from an earlier, similar result")
+    parser.add_argument("--quiet", action="store_true", help="print no progress, only the outcome")
+    parser.add_argument("--verbose", action="store_true", help="with --ranks, pass on all that MPI prints")
+    add_settings(parser)
+
+    job = parser.add_argument_group("the MPI job")
+    job.add_argument("--ranks", type=at_least(1), metavar="N", help="start N ranks, and watch over them")
+    job.add_argument(
+        "--stall-timeout",
+        type=at_least(0.1),
+        default=Launch.stall_timeout_s,
+        metavar="SECONDS",
+        help="with --ranks, restart a job that makes no progress for this long (default: %(default)g)",
+    )
+    job.add_argument(
+        "--max-restarts",
+        type=at_least(0),
+        default=Launch.max_restarts,
+        metavar="N",
+        help="with --ranks, give up after this many restarts (default: %(default)s)",
+    )
+    job.add_argument("--checkpoint", metavar="DIR", help="for checkpoints (default: RESULT.h5.checkpoint)")
+    job.add_argument(
+        "--checkpoint-every",
+        type=at_least(0.0),
+        default=30.0,
+        metavar="SECONDS",
+        help="time between checkpoints (default: %(default)g)",
+    )
+    job.add_argument(
+        "--resume", nargs="?", const="", metavar="DIR", help="go on from a checkpoint, on any number of ranks"
+    )
+
+    faults = parser.add_argument_group("failures on purpose")
+    faults.add_argument(
+        "--kill",
+        type=_rank_at,
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="RANK@ITERATION",
+        help="send SIGKILL to a rank",
+    )
+    faults.add_argument(
+        "--offline",
+        type=_station_at,
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="STATION@ITERATION",
+        help="drop one station; its rank lives on",
+    )
+    faults.add_argument(
+        "--failure-rate",
+        type=float,
+        default=Faults.rate,
+        metavar="SHARE",
+        help="this share of the stations or ranks fails, drawn by --seed",
+    )
+    faults.add_argument("--failure-unit", choices=UNITS, default=Faults.unit, help="(default: %(default)s)")
+    faults.add_argument(
+        "--failure-window",
+        type=int,
+        default=Faults.window,
+        metavar="K",
+        help="random failures fall in the first K iterations (default: %(default)s)",
+    )
+    faults.add_argument(
+        "--cooperative", action="store_true", help="ranks leave in place of being killed, on any MPI library"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    console = Console(quiet=arguments.quiet, verbose=arguments.verbose)
+    try:
+        if arguments.ranks and not is_under_launcher():
+            return _launch(arguments, console)
+        with stop_requests() as stop:
+            pulse = Pulse()
+            from evmpi.cli.solve_rank import solve_here
+
+            return solve_here(arguments, console, stop, pulse)
+    finally:
+        console.clear()
+
+
+def _launch(arguments: argparse.Namespace, console: Console) -> int:
+    plan = Launch(
+        ranks=arguments.ranks,
+        stall_timeout_s=arguments.stall_timeout,
+        max_restarts=arguments.max_restarts,
+        ulfm=not arguments.cooperative,
+    )
+    end = launch(["-m", "evmpi", *arguments.argv], plan, console.show)
+    console.clear()
+    print(end.get("error", ""), end="", file=sys.stderr)
+    print(end.get("text", ""), end="")
+    return int(end["status"])
+
+
+def _station_at(text: str) -> tuple[str, int]:
+    who, _, iteration = text.rpartition("@")
+    if not who or not iteration.isdecimal():
+        raise argparse.ArgumentTypeError(f'"{text}" needs an @ and then an iteration, as in 2@30')
+    return who, int(iteration)
+
+
+def _rank_at(text: str) -> tuple[int, int]:
+    who, iteration = _station_at(text)
+    if not who.isdecimal():
+        raise argparse.ArgumentTypeError(f'"{text}" needs a rank number before the @, as in 2@30')
+    return int(who), iteration

@@ -1,0 +1,209 @@
+"""`evmpi solve` as each rank runs it, or as one process does with no MPI."""
+
+import argparse
+import math
+import pickle
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from evmpi.cli.console import Console
+from evmpi.cli.options import settings_from
+from evmpi.files.atomic import check_writable
+from evmpi.files.checkpoint import CheckpointFolder, check_checkpoint_folder, load_checkpoint
+from evmpi.files.problems import Problems, counted
+from evmpi.methods.driver import Solve
+from evmpi.methods.hooks import Hooks, Resumption
+from evmpi.model.result import Failure, Result, Status
+from evmpi.model.scenario import Scenario
+from evmpi.model.settings import Settings
+from evmpi.model.warm import Guess
+from evmpi.parallel import watch
+from evmpi.parallel.environment import task_number
+from evmpi.parallel.faults import Faults
+from evmpi.parallel.joining import Shelf, join, read_once
+from evmpi.parallel.recovery import Entry
+from evmpi.parallel.signals import StopRequest
+from evmpi.parallel.world import World
+
+PROGRESS_EVERY_S = 0.1
+_FINISHED = (Status.SOLVED, Status.RESIDUALS_MET)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Inputs:
+    settings: Settings
+    faults: Faults
+    pickled_scenario: bytes
+    start: Guess | Resumption | None
+
+
+def solve_here(arguments: argparse.Namespace, console: Console, stop: StopRequest, pulse: watch.Pulse) -> int:
+    """The exit status. Under a launcher of ours that travels by message, and every rank returns 0."""
+    is_first = task_number() == 0
+    try:
+        with pulse.paused():
+            world = join(cooperative=arguments.cooperative)
+        pulse.is_waiting = lambda: world.traffic.waiting
+        try:
+            status = _solve(arguments, world, _Reporter(console), stop)
+        finally:
+            is_first = world.rank == 0
+    except Exception as error:
+        console.clear()
+        status = watch.last_words(error) if is_first else watch.status_for(error)
+    return 0 if watch.is_watched() else status
+
+
+def _solve(arguments: argparse.Namespace, world: World, reporter: "_Reporter", stop: StopRequest) -> int:
+    if world.rank == 0:
+        watch.tell("ready")
+    inputs = read_once(world, lambda: _read(arguments, world))
+    shelf: Shelf[Scenario] = Shelf(inputs.pickled_scenario)
+    checkpoints = CheckpointFolder(
+        _checkpoint_path(arguments),
+        shelf.fetch,
+        inputs.settings.method,
+        interval_s=arguments.checkpoint_every,
+        warn=reporter.note,
+    )
+
+    def deliver(result: Result) -> None:
+        from evmpi.files.result import save_result
+        from evmpi.report.summary import summary
+
+        save_result(result, Path(arguments.out))
+        text = f"{summary(result).rstrip()}\nWrote {arguments.out}\n"
+        if result.status in _FINISHED or result.status == Status.GAP_OPEN:
+            checkpoints.remove()
+        elif checkpoints.is_saved:
+            text += f"Add --resume to go on from the checkpoint in {checkpoints.path}\n"
+        reporter.end(text, _exit_status(result.status))
+
+    hooks = Hooks(
+        progress=reporter.progress,
+        failure=reporter.failure,
+        interrupted=lambda: stop.is_made,
+        checkpoints=checkpoints,
+        deliver=deliver,
+    )
+    solve = Solve(world, shelf.fetch, inputs.settings, inputs.start, inputs.faults, hooks)
+    del inputs
+    if restarts := watch.restarts_since_checkpoint():
+        solve.book_restarts(restarts)
+    status = world.persist(solve.attempt)
+    assert isinstance(status, Status)
+    return _exit_status(status)
+
+
+def _read(arguments: argparse.Namespace, world: World) -> _Inputs:
+    """Everything that can be wrong with the command, found before any rank solves."""
+    from evmpi.files.scenario import load_scenario
+
+    problems = Problems()
+    if arguments.ranks not in (None, world.launched) and not watch.is_watched():
+        problems.add(f"--ranks is {arguments.ranks}, but mpirun has already started {world.launched}")
+    with problems.collecting():
+        settings = settings_from(arguments)
+    with problems.collecting():
+        faults = _faults_from(arguments, world)
+    with problems.collecting():
+        check_writable(arguments.out)
+    if arguments.checkpoint:
+        with problems.collecting():
+            check_checkpoint_folder(Path(arguments.checkpoint))
+    with problems.collecting():
+        scenario = load_scenario(Path(arguments.scenario))
+    problems.raise_any()
+    return _Inputs(
+        settings=settings,
+        faults=faults,
+        pickled_scenario=pickle.dumps(scenario),
+        start=_start(arguments, scenario, settings),
+    )
+
+
+def _faults_from(arguments: argparse.Namespace, world: World) -> Faults:
+    faults = Faults(
+        kills=arguments.kill,
+        outages=arguments.offline,
+        rate=arguments.failure_rate,
+        unit=arguments.failure_unit,
+        window=arguments.failure_window,
+        cooperative=arguments.cooperative,
+    )
+    doomed = faults.rank_plan(world.launched, arguments.seed or 0)
+    if len(doomed) == world.launched and watch.restarts_since_checkpoint():
+        return replace(faults, kills=(), rate=faults.rate * (faults.unit == "station"))  # they have struck
+    return faults
+
+
+def _start(
+    arguments: argparse.Namespace, scenario: Scenario, settings: Settings
+) -> Guess | Resumption | None:
+    if arguments.resume is not None:
+        return load_checkpoint(
+            Path(arguments.resume or _checkpoint_path(arguments)), scenario, settings.method
+        )
+    if arguments.warm_start:
+        from evmpi.files.result import load_result
+        from evmpi.studies.carry import guess_from
+
+        return guess_from(load_result(Path(arguments.warm_start)), scenario)
+    return None
+
+
+def _checkpoint_path(arguments: argparse.Namespace) -> Path:
+    return Path(arguments.checkpoint or f"{arguments.out}.checkpoint")
+
+
+def _exit_status(status: Status) -> int:
+    return 0 if status in _FINISHED else 3
+
+
+class _Reporter:
+    """Speaks to the launcher if there is one, and else to the user."""
+
+    def __init__(self, console: Console) -> None:
+        self.console = console
+        self.shown_at = -math.inf
+        self.cost = self.lower_bound = math.nan
+
+    def progress(self, entry: Entry) -> None:
+        if not math.isnan(entry.cost):
+            self.cost, self.lower_bound = entry.cost, entry.lower_bound
+        if time.monotonic() - self.shown_at < PROGRESS_EVERY_S:
+            return
+        self.shown_at = time.monotonic()
+        parts = [f"iteration {entry.iteration}", f"{entry.seconds:.1f} s"]
+        if not math.isnan(self.cost):
+            parts += [
+                f"cost {self.cost:.6g}",
+                f"gap {(self.cost - self.lower_bound) / (abs(self.cost) or 1):.1e}",
+            ]
+        if not math.isnan(entry.primal_residual + entry.dual_residual):
+            parts.append(f"residuals {entry.primal_residual:.1e} {entry.dual_residual:.1e}")
+        self._send("progress", "   ".join(parts))
+
+    def failure(self, failure: Failure) -> None:
+        self.cost = self.lower_bound = math.nan
+        stations = counted(len(failure.stations), "station")
+        ranks = f"rank{'s' * (len(failure.ranks) > 1)} {', '.join(map(str, failure.ranks))}"
+        event = f"lost {ranks}, with {stations}" if failure.ranks else f"{stations} went offline"
+        self.note(f"iteration {failure.iteration}: {event}")
+
+    def note(self, text: str) -> None:
+        self._send("note", text)
+
+    def end(self, text: str, status: int) -> None:
+        if watch.is_watched():
+            watch.tell("end", status=status, text=text)
+        else:
+            self.console.clear()
+            print(text, end="", flush=True)
+
+    def _send(self, kind: str, text: str) -> None:
+        if watch.is_watched():
+            watch.tell(kind, text=text)
+        else:
+            self.console.show({"kind": kind, "text": text})

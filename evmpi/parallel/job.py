@@ -1,0 +1,111 @@
+"""One running MPI job: its messages, and ending it without a trace."""
+
+import contextlib
+import json
+import os
+import selectors
+import signal
+import subprocess
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
+
+from evmpi.parallel.watch import MARK
+
+Message = dict[str, Any]
+
+TIDY_UP_S = 1.0  # for mpirun to remove its files and end ranks on other machines
+
+
+class Job:
+    """Runs in a session of its own, so that Ctrl-C reaches the launcher alone."""
+
+    def __init__(self, command: Sequence[str], environment: Mapping[str, str]) -> None:
+        self.process = subprocess.Popen(
+            command,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            start_new_session=True,
+        )
+        self._streams = selectors.DefaultSelector()
+        for stream in (self.process.stdout, self.process.stderr):
+            assert stream
+            self._streams.register(stream, selectors.EVENT_READ, bytearray())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.end()
+        self._streams.close()
+        self.process.__exit__(None, None, None)
+
+    @property
+    def is_over(self) -> bool:
+        """Whether mpirun has exited and all that it wrote has been read."""
+        return self.process.poll() is not None and not self._streams.select(0)
+
+    def messages(self, patience_s: float) -> Iterator[Message]:
+        """What has come within this time. A line that is not a rank's message has the kind "output"."""
+        if not self._streams.get_map():
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self.process.wait(patience_s)
+            return
+        for key, _ in self._streams.select(patience_s):
+            chunk = os.read(key.fd, 1 << 16)
+            if not chunk:
+                self._streams.unregister(key.fileobj)
+            *lines, key.data[:] = (key.data + (chunk or b"\n")).split(b"\n")
+            for line in lines:
+                yield from _parse(line.decode(errors="replace"))
+
+    def ask_ranks_to_stop(self) -> None:
+        """Every mpirun passes SIGUSR1 on to its ranks, whereas on SIGINT or SIGTERM it kills them."""
+        self.process.send_signal(signal.SIGUSR1)
+
+    def end(self) -> None:
+        """Kill the ranks, frozen ones too, and then mpirun if it does not leave by itself."""
+        if self.process.poll() == 0 and not self._ranks():
+            return
+        self._kill_ranks()
+        for number in (signal.SIGCONT, signal.SIGTERM, signal.SIGKILL):
+            self.process.send_signal(number)
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self.process.wait(TIDY_UP_S)
+        deadline = time.monotonic() + TIDY_UP_S
+        while self._kill_ranks() and time.monotonic() < deadline:
+            time.sleep(0.01)
+
+    def _kill_ranks(self) -> bool:
+        ranks = self._ranks()
+        for pid in ranks:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+        return bool(ranks)
+
+    def _ranks(self) -> set[int]:
+        """The living processes that mpirun started. Orphans are known by its session."""
+        import psutil
+
+        found = set()
+        with contextlib.suppress(psutil.Error):
+            if self.process.poll() is None:
+                found = {child.pid for child in psutil.Process(self.process.pid).children(recursive=True)}
+        living = set()
+        for pid in psutil.pids():
+            with contextlib.suppress(OSError, psutil.Error):
+                is_ours = pid in found or (pid and os.getsid(pid) == self.process.pid)
+                if is_ours and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE:
+                    living.add(pid)
+        return living - {self.process.pid}
+
+
+def _parse(line: str) -> Iterator[Message]:
+    text, *marked = line.split(MARK)
+    if text.strip():
+        yield {"kind": "output", "text": text.rstrip()}
+    for payload in marked:
+        with contextlib.suppress(ValueError):  # a rank can die in the middle of a line
+            yield json.loads(payload)

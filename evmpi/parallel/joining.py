@@ -1,0 +1,57 @@
+"""How a command takes its place in the MPI job that it was started in, if any."""
+
+import pickle
+import tempfile
+from collections.abc import Callable
+from typing import Generic
+
+from evmpi.model.errors import InputError
+from evmpi.parallel.environment import is_under_launcher, require_one_job
+from evmpi.parallel.world import Value, World, world_of
+
+SPILL_ABOVE_BYTES = 1 << 20
+
+
+def join(*, cooperative: bool = False) -> World:
+    """Outside a launcher, MPI is left alone."""
+    if not is_under_launcher():
+        return World()
+    from mpi4py import MPI
+
+    require_one_job(MPI.COMM_WORLD.Get_size())
+    return world_of(MPI.COMM_WORLD, cooperative=cooperative)
+
+
+class Shelf(Generic[Value]):
+    """Keeps a large value in a nameless temporary file, so that it takes no memory until it is fetched."""
+
+    def __init__(self, pickled: bytes) -> None:
+        self._file = tempfile.SpooledTemporaryFile(SPILL_ABOVE_BYTES)  # noqa: SIM115
+        self._file.write(pickled)
+
+    def __del__(self) -> None:
+        self._file.close()
+
+    def fetch(self) -> Value:
+        self._file.seek(0)
+        value: Value = pickle.load(self._file)
+        return value
+
+
+def read_once(world: World, read: Callable[[], Value]) -> Value:
+    """The first rank reads, and all get what it read. All raise its InputError."""
+
+    def step() -> Value | InputError | None:
+        found: Value | InputError | None = None
+        if world.rank == 0:
+            try:
+                found = read()
+            except InputError as error:
+                found = error
+        world.barrier()
+        return world.broadcast(found)
+
+    found = world.persist(step)
+    if isinstance(found, InputError):
+        raise found
+    return found  # type: ignore[return-value]

@@ -1,0 +1,111 @@
+"""Starts an MPI job, watches it, and starts it again when MPI itself fails.
+
+mpirun's exit status says nothing: under ULFM it is 0 even when every rank was killed. A job has succeeded
+only when one of its ranks has sent an "end" message, which it does once the result is in place.
+"""
+
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from evmpi.model.errors import SolveError
+from evmpi.parallel.job import Job, Message
+from evmpi.parallel.mpirun import find_mpirun
+from evmpi.parallel.signals import StopRequest, stop_requests
+from evmpi.parallel.watch import PULSE_VARIABLE, RESTARTS_VARIABLE
+
+START_UP_ALLOWANCE_S = 5.0  # on top of the stall timeout, until all ranks have joined
+FAREWELL_S = 1.0  # for the ranks to finalize after the end
+LOOK_EVERY_S = 0.05
+PULSES_PER_TIMEOUT = 5
+OUTPUT_LINES_KEPT = 30
+
+
+@dataclass(frozen=True, kw_only=True)
+class Launch:
+    ranks: int
+    stall_timeout_s: float = 60.0
+    max_restarts: int = 3
+    ulfm: bool = True  # if the library has it
+
+
+def launch(program: Sequence[str], plan: Launch, show: Callable[[Message], None]) -> Message:
+    """Run Python with these arguments on every rank, and return the job's "end" message.
+
+    Messages of other kinds go to `show`. After a "checkpoint" message, a restart adds `--resume PATH`.
+    """
+    with stop_requests() as stop:
+        return _Launcher(program, plan, show, stop).run()
+
+
+class _Launcher:
+    def __init__(
+        self, program: Sequence[str], plan: Launch, show: Callable[[Message], None], stop: StopRequest
+    ) -> None:
+        self.plan, self.show, self.stop = plan, show, stop
+        mpirun = find_mpirun()
+        ulfm = plan.ulfm and mpirun.has_ulfm
+        # Without -P, a file such as numpy.py in the user's folder would be imported.
+        self.command = [*mpirun.command(plan.ranks, ulfm=ulfm), sys.executable, "-P", *program]
+        self.environment = mpirun.environment(ulfm=ulfm)
+        self.environment[PULSE_VARIABLE] = str(plan.stall_timeout_s / PULSES_PER_TIMEOUT)
+        self.checkpoint: str | None = None
+        self.restarts_since_checkpoint = 0
+        self.output: list[str] = []
+
+    def run(self) -> Message:
+        for restarts in range(self.plan.max_restarts + 1):
+            resume = [f"--resume={self.checkpoint}"] if self.checkpoint else []
+            self.environment[RESTARTS_VARIABLE] = str(self.restarts_since_checkpoint)
+            self.output.clear()
+            with Job([*self.command, *resume], self.environment) as job:
+                ending = self._watch(job)
+            if not isinstance(ending, str):
+                return ending
+            if restarts < self.plan.max_restarts:
+                origin = "the last checkpoint" if self.checkpoint else "the beginning"
+                count = f"{restarts + 1} of at most {self.plan.max_restarts}"
+                self.show({"kind": "note", "text": f"{ending}; restarting from {origin} ({count})"})
+                self.restarts_since_checkpoint += 1
+        for text in self.output[-OUTPUT_LINES_KEPT:]:
+            self.show({"kind": "note", "text": text})
+        advice = f"; --resume {self.checkpoint} goes on from the last checkpoint" if self.checkpoint else ""
+        raise SolveError(f"{ending}, and no restart is left{advice}")
+
+    def _watch(self, job: Job) -> Message | str:
+        """The "end" message, or what went wrong."""
+        is_ready = is_asked_to_stop = False
+        quiet_s, looked = -START_UP_ALLOWANCE_S, time.monotonic()
+        while not job.is_over:
+            for message in job.messages(LOOK_EVERY_S):
+                if message["kind"] == "end":
+                    _wait_for_exit(job)
+                    return message
+                self._take(message)
+                is_ready |= message["kind"] == "ready"
+                if message["kind"] != "output":
+                    quiet_s = 0.0 if is_ready else -START_UP_ALLOWANCE_S
+            if self.stop.is_made and is_ready and not is_asked_to_stop:
+                job.ask_ranks_to_stop()  # any sooner, and it could kill a rank that has no handler yet
+                is_asked_to_stop = True
+            # Time that this process spent suspended, along with the job, is not the job's fault.
+            now = time.monotonic()
+            quiet_s, looked = quiet_s + min(now - looked, 4 * LOOK_EVERY_S), now
+            if quiet_s > self.plan.stall_timeout_s:
+                return f"the MPI job made no progress for {self.plan.stall_timeout_s:g} s"
+        return f"the MPI job ended without a result (mpirun's status was {job.process.returncode})"
+
+    def _take(self, message: Message) -> None:
+        if message["kind"] == "checkpoint":
+            self.checkpoint, self.restarts_since_checkpoint = message["path"], 0
+        elif message["kind"] == "output":
+            self.output = [*self.output[-OUTPUT_LINES_KEPT:], message["text"]]
+        self.show(message)
+
+
+def _wait_for_exit(job: Job) -> None:
+    deadline = time.monotonic() + FAREWELL_S
+    while not job.is_over and time.monotonic() < deadline:
+        for _ in job.messages(LOOK_EVERY_S):
+            pass
