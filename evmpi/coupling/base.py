@@ -7,6 +7,8 @@ its softness times that price. Only `price` differs from one coupling to the nex
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from evmpi.model.columns import Bools, Floats
 from evmpi.parallel.block import Block, Groups
 
@@ -45,8 +47,21 @@ class Coupling(ABC):
 
     @abstractmethod
     def bound(self, price: Floats) -> Floats:
-        """By group, the least of cost(total) - price . total, for 0 or a mean of what `price` returned."""
+        """By group, the least of cost(total) - price . total, for a price that `project` leaves alone."""
+
+    @abstractmethod
+    def project(self, price: Floats) -> Floats:
+        """The nearest price, or a near one, at which `bound` is finite."""
+
+    def first_price(self) -> Floats:
+        """Where to start from cold."""
+        return np.zeros((len(self.groups), len(self.block.scenario.horizon)))
 
     def admit(self, base_kw: Floats, extra_kw: Floats) -> Floats:
         """Stations x steps: the share of its extra that each may add to a feasible base. Both are totals."""
         raise NotImplementedError
+
+
+def per_softness(excess_kw: Floats, softness: Floats) -> Floats:
+    """The price that moves a total by this much; 0 where nothing can move."""
+    return np.divide(excess_kw, softness, out=np.zeros_like(excess_kw), where=softness > 0)

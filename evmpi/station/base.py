@@ -8,6 +8,8 @@ included, reaches it as a slope and a curvature on those profiles:
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Protocol
 
 from evmpi.model.columns import Floats
 from evmpi.model.warm import WarmState
@@ -47,3 +49,35 @@ class StationSolver(ABC):
 
     @abstractmethod
     def restore(self, state: WarmState) -> None: ...
+
+
+class Limits(Protocol):
+    """The limits that a block shares with others. Every rank makes the same calls in the same order."""
+
+    def admit(self, base_kw: Floats, extra_kw: Floats, profile: int = WORST) -> Floats:
+        """Stations x steps: the share of its extra that each may add to a feasible base of this profile."""
+
+    def safe_share(self, profiles: Floats) -> float:
+        """A factor, the same on every rank, by which the whole schedule keeps every limit."""
+
+    def anywhere(self, happened: bool) -> bool:
+        """Whether this is true on any rank."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Repaired:
+    """A point that keeps every rule."""
+
+    point: Point
+    shortfall_kwh: Floats
+    profiles: Floats
+    local_cost: float  # shortfall and wear
+
+
+class Repair(ABC):
+    @abstractmethod
+    def profiles(self, point: Point) -> Floats: ...
+
+    @abstractmethod
+    def repair(self, point: Point, slope: Floats, limits: Limits) -> Repaired:
+        """A feasible point near this one. `slope` holds the present prices, to choose where to move energy."""

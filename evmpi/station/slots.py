@@ -31,6 +31,21 @@ class Slots(NamedTuple):
         return by_step
 
 
+class Rules(NamedTuple):
+    """What compiled code needs of a fleet without batteries. Energy is as drawn, before losses."""
+
+    station: Ints  # by session, as are the next four
+    max_kw: Floats  # no more than the station's limit
+    need_kwh: Floats
+    room_kwh: Floats
+    shortfall_price: Floats
+    station_max_kw: Floats
+    step_hours: Floats
+    recovery_steps: int
+    activation: float
+    wear_weight: float
+
+
 @dataclass(frozen=True, eq=False)
 class Point:
     """Values by slot, which need not be feasible."""
@@ -38,6 +53,7 @@ class Point:
     power_kw: Floats  # below 0 where a vehicle discharges
     reserve_kw: Floats
     recovery_kw: Floats
+    shortfall_kwh: Floats | None = None  # by session, where a battery takes energy elsewhere by choice
 
 
 def slots_of(scenario: Scenario) -> Slots:
@@ -60,3 +76,27 @@ def slots_of(scenario: Scenario) -> Slots:
     offers, recovers = np.zeros_like(usable), np.zeros_like(usable)
     offers[:-1], recovers[1:] = paired, paired
     return Slots(start, first_step, session, step, hours, whole, offers, recovers)
+
+
+def rules_of(scenario: Scenario) -> Rules:
+    sessions = scenario.sessions
+    return Rules(
+        station=np.array(sessions.station),
+        max_kw=np.minimum(sessions.max_kw, scenario.stations.max_kw[sessions.station]),
+        need_kwh=sessions.need_kwh / sessions.efficiency,
+        room_kwh=sessions.room_kwh / sessions.efficiency,
+        shortfall_price=scenario.objective.shortfall_price * sessions.efficiency,
+        station_max_kw=np.array(scenario.stations.max_kw),
+        step_hours=scenario.horizon.step_hours,
+        recovery_steps=int(scenario.reserve.recovery_steps),
+        activation=float(scenario.reserve.activation_probability),
+        wear_weight=float(scenario.objective.wear_weight),
+    )
+
+
+def plugged_kw(scenario: Scenario, slots: Slots) -> Floats:
+    """Stations x steps: the summed ratings of the plugs in use."""
+    sessions, shape = scenario.sessions, (len(scenario.stations), len(scenario.horizon))
+    cell = sessions.station[slots.session] * shape[1] + slots.step
+    rating_kw = np.maximum(sessions.max_kw, sessions.discharge_kw)[slots.session]
+    return np.bincount(cell, rating_kw, shape[0] * shape[1]).astype(np.float64).reshape(shape)

@@ -1,0 +1,54 @@
+"""A feeder's limit on the sum of its stations' draws: Proposition 1 of Aravena, Chapin and Ponce."""
+
+import numpy as np
+
+from evmpi.coupling.base import Coupling, per_softness
+from evmpi.model.columns import Bools, Floats
+from evmpi.parallel.block import Block
+from evmpi.station.base import LOWEST, WORST
+
+
+class FeederLimit(Coupling):
+    """The worst draws add up to at most `max_kw`."""
+
+    name = "feeder"
+    profile = WORST
+    is_limit = True
+    _sign = 1.0
+
+    def __init__(self, block: Block, can_bind: Bools) -> None:
+        super().__init__(block, block.feeders, block.feeders.spread(can_bind) > 0)
+        self._can_bind = can_bind
+        self._limit_kw = np.where(can_bind, self._stated_kw(), 0.0)
+
+    def _stated_kw(self) -> Floats:
+        return self.block.scenario.feeders.max_kw
+
+    def price(self, total_kw: Floats) -> Floats:
+        excess_kw = np.maximum(self._sign * (total_kw - self._limit_kw), 0.0)
+        return self._sign * per_softness(excess_kw, self.softness)
+
+    def cost(self, total_kw: Floats) -> Floats:
+        return np.zeros(len(self.groups))
+
+    def bound(self, price: Floats) -> Floats:
+        return -(price * self._limit_kw).sum(axis=1)
+
+    def project(self, price: Floats) -> Floats:
+        return self._sign * np.maximum(self._sign * price, 0.0) * self._can_bind
+
+    def admit(self, base_kw: Floats, extra_kw: Floats) -> Floats:
+        room_kw, extra_kw = np.maximum(self._sign * (self._limit_kw - base_kw), 0.0), self._sign * extra_kw
+        exceeds = self._can_bind & (extra_kw > room_kw)
+        return self.groups.spread(np.divide(room_kw, extra_kw, out=np.ones_like(room_kw), where=exceeds), 1.0)
+
+
+class ReverseFlowLimit(FeederLimit):
+    """The lowest draws add up to at least `min_kw`."""
+
+    name = "feeder_reverse"
+    profile = LOWEST
+    _sign = -1.0
+
+    def _stated_kw(self) -> Floats:
+        return self.block.scenario.feeders.min_kw

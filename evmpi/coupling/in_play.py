@@ -1,0 +1,88 @@
+"""Which couplings a scenario has, and what they do together."""
+
+import numpy as np
+
+from evmpi.coupling.base import Coupling
+from evmpi.coupling.feeder import FeederLimit, ReverseFlowLimit
+from evmpi.coupling.load import TotalLoad
+from evmpi.coupling.meter import MeterPeak
+from evmpi.coupling.reserve import CommittedReserve
+from evmpi.model.columns import Floats
+from evmpi.parallel.block import Block
+from evmpi.station.base import EXPECTED, RESERVE, WORST
+
+
+def couplings_of(block: Block, plugged_kw: Floats) -> list[Coupling]:
+    """The same kinds on every rank. A limit that the plugs in use cannot reach is left out."""
+    scenario, objective = block.scenario, block.scenario.objective
+    feeder_kw, meter_kw = block.totals(
+        [(groups, groups.add_up(plugged_kw)) for groups in (block.feeders, block.meters)]
+    )
+    can_exceed = feeder_kw > scenario.feeders.max_kw
+    can_reverse = -feeder_kw < scenario.feeders.min_kw
+    has_peak_price = scenario.meters.peak_price[:, None] > 0
+    can_set_peak = has_peak_price & (meter_kw > scenario.meters.prior_peak_kw[:, None])
+    reserve = CommittedReserve(block)
+    present = [
+        can_exceed.any(),
+        can_reverse.any(),
+        scenario.sessions.discharge_kw.any(),
+        has_peak_price.any(),
+        reserve.cost(np.zeros((len(block.reserve_groups), len(scenario.horizon)))).any(),
+    ]
+    exceeds, reverses, discharges, peaks, commits = block.team.max(np.array(present, dtype=np.float64))
+
+    couplings: list[Coupling] = []
+    if exceeds:
+        couplings.append(FeederLimit(block, can_exceed))
+    if reverses and discharges:
+        couplings.append(ReverseFlowLimit(block, can_reverse))
+    if peaks:
+        couplings.append(MeterPeak(block, can_set_peak))
+    if commits:
+        couplings.append(reserve)
+    if objective.load_weight.any() or objective.supply_price.any():
+        couplings.append(TotalLoad(block))
+    return couplings
+
+
+def tariff_slope(block: Block, profile_count: int) -> Floats:
+    """The prices that no other station affects, as a slope on each station's profiles."""
+    scenario, step_hours = block.scenario, block.scenario.horizon.step_hours
+    sold = np.arange(len(step_hours)) >= scenario.reserve.committed_steps
+    slope = np.zeros((profile_count, len(scenario.stations), len(step_hours)))
+    slope[EXPECTED] = block.meters.spread(scenario.meters.energy_price * step_hours)
+    slope[RESERVE] = block.reserve_groups.spread(-scenario.reserve_groups.price * step_hours * sold)
+    return slope
+
+
+def totals_of(block: Block, couplings: list[Coupling], profiles: Floats) -> list[Floats]:
+    return block.totals([(each.groups, each.contribution(profiles[each.profile])) for each in couplings])
+
+
+class SharedLimits:
+    """The couplings that a repair must keep."""
+
+    def __init__(self, block: Block, couplings: list[Coupling]) -> None:
+        self._block = block
+        self._limits = [coupling for coupling in couplings if coupling.is_limit]
+
+    def admit(self, base_kw: Floats, extra_kw: Floats, profile: int = WORST) -> Floats:
+        share = np.ones_like(extra_kw)
+        for limit in self._limits:
+            if limit.profile == profile:
+                parts = [(limit.groups, limit.contribution(kw)) for kw in (base_kw, share * extra_kw)]
+                share *= limit.admit(*self._block.totals(parts))
+        return share
+
+    def safe_share(self, profiles: Floats) -> float:
+        totals = totals_of(self._block, self._limits, profiles)
+        # Rounding must not count as an excess: the whole fleet would pay for it.
+        shares = [
+            limit.admit(np.zeros_like(total), total * (1 - 1e-13)).min(initial=1.0)
+            for limit, total in zip(self._limits, totals, strict=True)
+        ]
+        return -float(self._block.team.max(np.array([-min(shares, default=1.0)]))[0])
+
+    def anywhere(self, happened: bool) -> bool:
+        return bool(self._block.team.max(np.array([float(happened)]))[0])

@@ -1,0 +1,162 @@
+"""A SIMD vector type for compiled code, with one station in each lane.
+
+Numba's own vectoriser gives up on loops that carry sums from one step to the next. With this type the
+kernel is written as for one station, and every operation is one LLVM vector instruction on any processor.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike, NDArray
+
+LANES = 16
+_CACHE_LINE_BYTES = 64
+
+Lanes = NDArray[np.floating[Any]]
+"""Rows x fields x LANES."""
+
+
+def zero_lanes(rows: int, fields: int, dtype: DTypeLike) -> Lanes:
+    """Aligned, so that no vector straddles two cache lines."""
+    size_bytes = rows * fields * LANES * np.dtype(dtype).itemsize
+    raw = np.zeros(size_bytes + _CACHE_LINE_BYTES, dtype=np.uint8)
+    offset = -raw.ctypes.data % _CACHE_LINE_BYTES
+    return raw[offset : offset + size_bytes].view(dtype).reshape(rows, fields, LANES)
+
+
+# These exist in compiled code only. Where they take a vector, a number stands for itself in every lane.
+
+
+def get(array: Lanes, row: int, field: int) -> Any:
+    raise NotImplementedError
+
+
+def put(array: Lanes, row: int, field: int, value: Any) -> None:
+    raise NotImplementedError
+
+
+def zero(like: Lanes) -> Any:
+    raise NotImplementedError
+
+
+def larger(first: Any, second: Any) -> Any:
+    raise NotImplementedError
+
+
+def smaller(first: Any, second: Any) -> Any:
+    raise NotImplementedError
+
+
+def if_positive(test: Any, then: Any, otherwise: Any) -> Any:
+    raise NotImplementedError
+
+
+class Vector(types.Type):
+    def __init__(self, element: types.Float) -> None:
+        self.element = element
+        super().__init__(name=f"Vector({element} x {LANES})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.element).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, LANES))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -> Any:
+    if isinstance(given, Vector):
+        return value
+    blank = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    first = builder.insert_element(
+        blank, context.cast(builder, value, given, vector.element), ir.IntType(32)(0)
+    )
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array_type = signature.args[0]
+    array = context.make_array(array_type)(context, builder, values[0])
+    row, field = (context.cast(builder, values[i], signature.args[i], types.intp) for i in (1, 2))
+    index = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), field)
+    element = builder.gep(array.data, [builder.mul(index, index.type(LANES))], inbounds=True)
+    return builder.bitcast(element, context.get_value_type(Vector(array_type.dtype)).as_pointer())
+
+
+@type_callable(get)
+def _type_get(_: Any) -> Any:
+    return lambda array, row, field: Vector(array.dtype) if array.ndim == 3 and array.layout == "C" else None
+
+
+@lower_builtin(get, types.Array, types.Integer, types.Integer)
+def _lower_get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_address(context, builder, signature, values), align=4)
+
+
+@type_callable(put)
+def _type_put(_: Any) -> Any:
+    return lambda array, row, field, value: types.none if array.ndim == 3 and array.layout == "C" else None
+
+
+@lower_builtin(put, types.Array, types.Integer, types.Integer, types.Any)
+def _lower_put(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    value = _as_vector(context, builder, values[3], signature.args[3], Vector(signature.args[0].dtype))
+    builder.store(value, _address(context, builder, signature, values), align=4)
+    return context.get_dummy_value()
+
+
+@type_callable(zero)
+def _type_zero(_: Any) -> Any:
+    return lambda like: Vector(like.dtype)
+
+
+@lower_builtin(zero, types.Array)
+def _lower_zero(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return ir.Constant(context.get_value_type(signature.return_type), None)
+
+
+def _first_vector(*given: Any) -> Vector | None:
+    return next((each for each in given if isinstance(each, Vector)), None)
+
+
+def _lanewise(function: Any, emit: Callable[..., Any], arity: int = 2) -> None:
+    """Teach Numba `function` of vectors, as the instructions that `emit(builder, *vectors)` makes."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_as_vector(context, builder, *pair, signature.return_type) for pair in pairs))
+
+    if arity == 2:
+        type_callable(function)(lambda _: lambda first, second: _first_vector(first, second))
+        for pair in (Vector, Vector), (Vector, types.Number), (types.Number, Vector):
+            lower_builtin(function, *pair)(lower)
+    else:
+        type_callable(function)(lambda _: lambda first, second, third: _first_vector(first))
+        lower_builtin(function, Vector, types.Any, types.Any)(lower)
+
+
+def _arithmetic(instruction: str) -> Callable[..., Any]:
+    # "contract" lets a multiplication and an addition fuse.
+    return lambda builder, first, second: getattr(builder, instruction)(first, second, flags=["contract"])
+
+
+for _function, _instruction in {
+    operator.add: "fadd",
+    operator.iadd: "fadd",
+    operator.sub: "fsub",
+    operator.mul: "fmul",
+    operator.truediv: "fdiv",
+}.items():
+    _lanewise(_function, _arithmetic(_instruction))
+_lanewise(larger, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+_lanewise(smaller, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+_lanewise(
+    if_positive,
+    lambda builder, test, a, b: builder.select(builder.fcmp_ordered(">", test, test.type(None)), a, b),
+    arity=3,
+)
