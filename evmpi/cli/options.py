@@ -49,6 +49,13 @@ def settings_from(arguments: argparse.Namespace, **fixed: Any) -> Settings:
     return Settings(**{name: value for name, value in given.items() if value is not None} | fixed)
 
 
+def flags_for(settings: Settings) -> list[str]:
+    """The flags that `settings_from` turns back into these settings."""
+    changed = [field.name for field in fields(Settings) if getattr(settings, field.name) != field.default]
+    values = {f"--{name.replace('_', '-')}": getattr(settings, name) for name in changed}
+    return [flag if value is True else f"{flag}={value}" for flag, value in values.items()]
+
+
 def at_least(least: float) -> Callable[[str], float]:
     """An argparse type: a finite number, and a whole one if `least` is."""
 

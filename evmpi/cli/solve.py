@@ -8,7 +8,7 @@ from evmpi.cli.options import add_settings, at_least
 from evmpi.parallel.environment import is_under_launcher
 from evmpi.parallel.faults import UNITS, Faults
 from evmpi.parallel.launcher import Launch, launch
-from evmpi.parallel.signals import stop_requests
+from evmpi.parallel.signals import StopRequest, stop_requests
 from evmpi.parallel.watch import Pulse
 
 
@@ -90,9 +90,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     console = Console(quiet=arguments.quiet, verbose=arguments.verbose)
     try:
-        if arguments.ranks and not is_under_launcher():
-            return _launch(arguments, console)
         with stop_requests() as stop:
+            if arguments.ranks and not is_under_launcher():
+                return _launch(arguments, console, stop)
             pulse = Pulse()
             from evmpi.cli.solve_rank import solve_here
 
@@ -101,14 +101,14 @@ def run(arguments: argparse.Namespace) -> int:
         console.clear()
 
 
-def _launch(arguments: argparse.Namespace, console: Console) -> int:
+def _launch(arguments: argparse.Namespace, console: Console, stop: StopRequest) -> int:
     plan = Launch(
         ranks=arguments.ranks,
         stall_timeout_s=arguments.stall_timeout,
         max_restarts=arguments.max_restarts,
         ulfm=not arguments.cooperative,
     )
-    end = launch(["-m", "evmpi", *arguments.argv], plan, console.show)
+    end = launch(["-m", "evmpi", *arguments.argv], plan, console.show, stop)
     console.clear()
     print(end.get("error", ""), end="", file=sys.stderr)
     print(end.get("text", ""), end="")

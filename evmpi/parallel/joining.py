@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Callable
 from typing import Generic
 
-from evmpi.model.errors import InputError
+from evmpi.model.errors import InputError, SolveError
 from evmpi.parallel.environment import is_under_launcher, require_one_job
 from evmpi.parallel.world import Value, World, world_of
 
@@ -16,10 +16,23 @@ def join(*, cooperative: bool = False) -> World:
     """Outside a launcher, MPI is left alone."""
     if not is_under_launcher():
         return World()
-    from mpi4py import MPI
-
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        reason = str(error).partition("\n")[0]
+        raise SolveError(
+            f"mpi4py does not work here ({reason}); `evmpi doctor` says what to change"
+        ) from None
     require_one_job(MPI.COMM_WORLD.Get_size())
     return world_of(MPI.COMM_WORLD, cooperative=cooperative)
+
+
+def library_name() -> str:
+    """The MPI library of a job that has been joined."""
+    from mpi4py import MPI
+
+    name, version = MPI.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
 
 
 class Shelf(Generic[Value]):

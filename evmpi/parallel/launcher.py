@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from evmpi.model.errors import SolveError
 from evmpi.parallel.job import Job, Message
 from evmpi.parallel.mpirun import find_mpirun
-from evmpi.parallel.signals import StopRequest, stop_requests
+from evmpi.parallel.signals import StopRequest
 from evmpi.parallel.watch import PULSE_VARIABLE, RESTARTS_VARIABLE
 
 START_UP_ALLOWANCE_S = 5.0  # on top of the stall timeout, until all ranks have joined
@@ -30,13 +30,14 @@ class Launch:
     ulfm: bool = True  # if the library has it
 
 
-def launch(program: Sequence[str], plan: Launch, show: Callable[[Message], None]) -> Message:
+def launch(
+    program: Sequence[str], plan: Launch, show: Callable[[Message], None], stop: StopRequest
+) -> Message:
     """Run Python with these arguments on every rank, and return the job's "end" message.
 
     Messages of other kinds go to `show`. After a "checkpoint" message, a restart adds `--resume PATH`.
     """
-    with stop_requests() as stop:
-        return _Launcher(program, plan, show, stop).run()
+    return _Launcher(program, plan, show, stop).run()
 
 
 class _Launcher:

@@ -1,9 +1,10 @@
-"""Which rank hosts which station."""
+"""Which rank hosts which station. Stations that share a vehicle form one site, which is never split."""
 
 import heapq
 
 import numpy as np
 
+from evmpi.model.batteries import linked_stations
 from evmpi.model.columns import NONE, Floats, Ints, add_by_row
 from evmpi.model.scenario import Scenario
 
@@ -11,29 +12,38 @@ from evmpi.model.scenario import Scenario
 IMBALANCE_ALLOWED = 0.03
 
 
+class _Sites:
+    def __init__(self, scenario: Scenario) -> None:
+        stations = scenario.stations
+        self.of_station = linked_stations(scenario) if len(scenario.vehicles) else np.arange(len(stations))
+        first = np.unique(self.of_station, return_index=True)[1]
+        self.count = len(first)
+        self.feeder, self.meter = stations.feeder[first], stations.meter[first]
+        self.order = np.lexsort((self.meter, self.feeder))  # neighbours follow each other
+        self.work = add_by_row(_work(scenario), self.of_station, self.count)
+
+
 def place(scenario: Scenario, ranks: int) -> Ints:
-    """Each station's rank: its own if there are enough, else runs of neighbours with equal work."""
-    stations = scenario.stations
-    count = len(stations)
-    if ranks >= count:
-        return np.arange(count)
+    """Each station's rank: one a site if there are enough, else runs of neighbours with equal work."""
     if ranks == 1:
-        return np.zeros(count, dtype=np.int64)
-    order = _neighbours_first(scenario)
-    work_before = np.concatenate([[0.0], np.cumsum(_work(scenario)[order])])
-    seams = [np.flatnonzero(np.diff(group[order])) + 1 for group in (stations.feeder, stations.meter)]
+        return np.zeros(len(scenario.stations), dtype=np.int64)
+    sites = _Sites(scenario)
+    if ranks >= sites.count:
+        return sites.of_station
+    work_before = np.concatenate([[0.0], np.cumsum(sites.work[sites.order])])
+    seams = [np.flatnonzero(np.diff(group[sites.order])) + 1 for group in (sites.feeder, sites.meter)]
     share = work_before[-1] / ranks
 
     cuts = [0]
     for rank in range(1, ranks):
         miss = np.abs(work_before - rank * share)
         near = (seam[miss[seam] <= IMBALANCE_ALLOWED * share] for seam in seams)
-        choices = next((seam for seam in near if len(seam)), np.arange(count))
+        choices = next((seam for seam in near if len(seam)), np.arange(sites.count))
         best = int(choices[miss[choices].argmin()])
-        cuts.append(min(max(best, cuts[-1] + 1), count - (ranks - rank)))  # leaves no rank empty
-    host = np.empty(count, dtype=np.int64)
-    host[order] = np.repeat(np.arange(ranks), np.diff([*cuts, count]))
-    return host
+        cuts.append(min(max(best, cuts[-1] + 1), sites.count - (ranks - rank)))  # leaves no rank empty
+    host = np.empty(sites.count, dtype=np.int64)
+    host[sites.order] = np.repeat(np.arange(ranks), np.diff([*cuts, sites.count]))
+    return host[sites.of_station]
 
 
 def heirs(members: tuple[int, ...], launched: int) -> Ints:
@@ -43,23 +53,18 @@ def heirs(members: tuple[int, ...], launched: int) -> Ints:
 
 def adopt(scenario: Scenario, host: Ints, members: tuple[int, ...]) -> Ints:
     """Share the stations of lost ranks among the least loaded survivors. No other station moves."""
-    work = _work(scenario)
-    order = _neighbours_first(scenario)
-    orphans = order[(host[order] != NONE) & ~np.isin(host[order], members)]
-    loads = [(float(work[host == rank].sum()), rank) for rank in members]
-    heapq.heapify(loads)
+    sites = _Sites(scenario)
+    site_host = np.full(sites.count, NONE)
+    np.maximum.at(site_host, sites.of_station, host)  # some stations of a site may be offline
+    orphans = sites.order[~np.isin(site_host[sites.order], (*members, NONE))]
+    loads = sorted((float(sites.work[site_host == rank].sum()), rank) for rank in members)
     takers = []
-    for station in orphans:
+    for site in orphans:
         load, rank = loads[0]
-        heapq.heapreplace(loads, (load + work[station], rank))
+        heapq.heapreplace(loads, (load + sites.work[site], rank))
         takers.append(rank)
-    host = host.copy()
-    host[orphans] = sorted(takers)  # so that each takes a run of neighbours
-    return host
-
-
-def _neighbours_first(scenario: Scenario) -> Ints:
-    return np.lexsort((scenario.stations.meter, scenario.stations.feeder))
+    site_host[orphans] = sorted(takers)  # so that each takes a run of neighbours
+    return np.where(host == NONE, NONE, site_host[sites.of_station])
 
 
 def _work(scenario: Scenario) -> Floats:
