@@ -1,23 +1,38 @@
-"""A scenario from plain Python values."""
+"""A scenario from its sections and tables, whether they come from files or from Python."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from datetime import UTC, datetime
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from evmpi.model import scenario as model
-from evmpi.model.columns import NONE
+from evmpi.files import limits
+from evmpi.files.bounds import ANY, CEILING, FLOOR, NOT_NEGATIVE, SHARE
+from evmpi.files.fields import Fields, sheet_of
+from evmpi.files.fleet import cut_to_horizon, read_sessions, read_vehicles
+from evmpi.files.headings import Kind
+from evmpi.files.horizon import read_horizon, read_reading
+from evmpi.files.layout import SECTIONS, TABLES
+from evmpi.files.problems import Problems, listed
+from evmpi.files.reading import Reading
+from evmpi.files.section import Section
+from evmpi.files.series import Series
+from evmpi.files.table import Sheet
+from evmpi.files.tariffs import read_tariffs
+from evmpi.model.columns import Table, Texts
+from evmpi.model.errors import InputError
 from evmpi.model.grid import Grid
+from evmpi.model.scenario import Feeders, Meters, Objective, Reserve, ReserveGroups, Scenario, Stations
 
 Columns = Mapping[str, Any]
+
+SheetSource = Callable[[str, Reading], Sheet | None]
+"""Gives a table by its name, or None if there is none. Raises InputError if it cannot be read."""
 
 
 def build_scenario(
     *,
-    horizon: Columns,
+    horizon: Mapping[str, Any],
     stations: Columns,
     sessions: Columns,
     vehicles: Columns | None = None,
@@ -25,124 +40,192 @@ def build_scenario(
     feeders: Columns | None = None,
     reserve_groups: Columns | None = None,
     series: Columns | None = None,
-    objective: Columns | None = None,
-    reserve: Columns | None = None,
+    objective: Mapping[str, Any] | None = None,
+    reserve: Mapping[str, Any] | None = None,
+    tariffs: Mapping[str, Any] | None = None,
+    files: Mapping[str, Any] | None = None,
     grid: Grid | None = None,
-) -> model.Scenario:
-    zone = ZoneInfo(horizon.get("timezone", "UTC"))
+) -> Scenario:
+    """Build a scenario with the names, defaults and checks of a scenario folder.
 
-    def instant(value: Any) -> datetime:
-        value = value if isinstance(value, datetime) else datetime.fromisoformat(str(value))
-        return (value if value.tzinfo else value.replace(tzinfo=zone)).astimezone(UTC)
+    A table is a mapping from column names to sequences, or a data frame. One value stands for a whole
+    column, and None, NaN or "" is a blank. A time is text, a datetime, a datetime64, or an array of
+    timedelta64 counted from the horizon's start. A field that takes a series also takes one value a step.
 
-    start = instant(horizon["start"])
-    step_s = np.concatenate([np.full(s.get("count", 1), s["minutes"] * 60.0) for s in horizon["steps"]])
-    span = model.Horizon(start=start, timezone=zone.key, step_s=step_s)
-    edges = span.edges_s
+    Raises InputError with every problem found.
+    """
+    given = {"stations": stations, "sessions": sessions, "vehicles": vehicles, "meters": meters}
+    tables = {**given, "feeders": feeders, "reserve_groups": reserve_groups, "series": series}
+    sections = {
+        "horizon": horizon,
+        "objective": objective,
+        "reserve": reserve,
+        "tariffs": tariffs,
+        "files": files,
+    }
 
-    def seconds(values: Any) -> Any:
-        if np.asarray(values).dtype.kind == "m":
-            return np.asarray(values) / np.timedelta64(1, "s")
-        return np.array([(instant(value) - start).total_seconds() for value in values])
+    def sheet(name: str, reading: Reading) -> Sheet | None:
+        columns = tables[name]
+        return None if columns is None else sheet_of(name, columns)
 
-    def cells(table: Any, name: str, default: Any) -> list[Any]:
-        count = len(next(iter(table.values()))) if table else 0
-        values = (table or {}).get(name)
-        values = [values] * count if values is None or np.isscalar(values) else values
-        defaults = default if isinstance(default, np.ndarray) else [default] * count
-        blank = [v is None or (isinstance(v, str) and not v) for v in values]
-        return [d if b else v for v, d, b in zip(values, defaults, blank, strict=True)]
+    return replace(Assembly(Section(sections, Problems()), sheet, suffix="").scenario(), grid=grid)
 
-    def number(table: Any, name: str, default: Any = 0.0) -> Any:
-        return np.array(cells(table, name, default), dtype=float)
 
-    def text(table: Any, name: str) -> Any:
-        return np.array(cells(table, name, ""), dtype=str)
+class Assembly:
+    """Reads every part even after a fault, so that all faults are reported together."""
 
-    def rows(table: Any, name: str, target: Any) -> Any:
-        row = {key: i for i, key in enumerate(text(target, name))} | {"": NONE}
-        return np.array([row[key] for key in text(table, name)], dtype=np.int64)
+    def __init__(self, document: Section, source: SheetSource, suffix: str) -> None:
+        self.problems = document.problems
+        self.sections = {name: document.section(name) for name in (*SECTIONS, "tariffs")}
+        for name, keys in SECTIONS.items():
+            self.sections[name].allow(keys, SECTIONS)
+        reading = read_reading(self.sections["files"])
+        self.horizon, sound = read_horizon(self.sections["horizon"], reading)
+        self.reading = replace(reading, timezone=self.horizon.timezone)
+        self._source, self._suffix = source, suffix
+        self._faulty: set[str] = set()  # tables whose ids cannot be relied on
+        self._names: dict[str, str] = {}
+        self.tables = {name: self._fields(name) for name in TABLES}
+        self.series = Series(
+            self.horizon,
+            self.problems,
+            self.tables["series"] if "series" in self._names else None,
+            read_tariffs(self.sections["tariffs"], self.horizon),
+            file_name=self._names.get("series", f"series{suffix}"),
+            trusted=sound and "series" not in self._faulty,
+        )
 
-    def steps(value: Any, pick: Any = None) -> Any:
-        if not (series and isinstance(value, str) and value in series):
-            return np.broadcast_to(np.asarray(value, dtype=float), len(span)).copy()
-        times = seconds(series["time"])
-        cuts = np.union1d(edges, times[(times > 0) & (times < edges[-1])])
-        held = np.array(series[value], dtype=float)[np.searchsorted(times, cuts[:-1], "right") - 1]
-        first = np.searchsorted(cuts, edges[:-1])
-        return pick.reduceat(held, first) if pick else np.add.reduceat(held * np.diff(cuts), first) / step_s
+    def scenario(self) -> Scenario:
+        for name in ("stations", "meters", "feeders", "reserve_groups"):
+            self._limit_size(name, len(self.tables[name]))
+        meters, feeders, groups = self._meters(), self._feeders(), self._reserve_groups()
+        stations, vehicles = self._stations(meters, feeders, groups), read_vehicles(self.tables["vehicles"])
+        sessions = read_sessions(
+            self.tables["sessions"],
+            self.horizon,
+            self._ids("stations", stations),
+            self._ids("vehicles", vehicles),
+        )
+        objective, reserve = self._objective(), self._reserve()
+        self.problems.raise_any()
+        sessions = cut_to_horizon(sessions, self.horizon, self.problems)
+        self._limit_size("sessions", len(sessions))
+        self._note_unused(stations, meters=meters, feeders=feeders, reserve_groups=groups)
+        return Scenario(
+            horizon=self.horizon,
+            stations=stations,
+            sessions=sessions,
+            vehicles=vehicles,
+            meters=meters,
+            feeders=feeders,
+            reserve_groups=groups,
+            objective=objective,
+            reserve=reserve,
+            notes=tuple(self.problems.notes),
+        )
 
-    def matrix(table: Any, name: str, default: float = 0.0, pick: Any = None) -> Any:
-        return np.array([steps(v, pick) for v in cells(table, name, default)]).reshape(-1, len(span))
+    def _fields(self, name: str) -> Fields:
+        required, optional = TABLES[name]
+        try:
+            sheet = self._source(name, self.reading)
+            if sheet is None and name in ("stations", "sessions"):
+                raise InputError(f"{name}{self._suffix}: is missing; every scenario needs one")
+        except InputError as error:
+            self.problems.faults += error.problems
+            self._faulty.add(name)
+            sheet = None
+        if sheet is None or not sheet.headings:
+            return Fields(
+                sheet_of(name, {field: [] for field in required}), self.problems, self.reading, required
+            )
+        self._names[name] = sheet.name
+        fields = Fields(sheet, self.problems, self.reading, required, optional)
+        if required[0] not in fields:
+            self._faulty.add(name)
+        return fields
 
-    arrival, departure = seconds(sessions["arrival"]), seconds(sessions["departure"])
-    share = (np.minimum(departure, edges[-1]) - np.maximum(arrival, 0)) / (departure - arrival)
-    need, efficiency = number(sessions, "energy_kwh") * share, number(sessions, "efficiency", 1.0)
-    capacity, initial = number(vehicles, "capacity_kwh"), number(vehicles, "initial_kwh")
-    objective, reserve = objective or {}, reserve or {}
-    scenario = model.Scenario(
-        horizon=span,
-        stations=model.Stations(
-            id=text(stations, "station"),
-            max_kw=number(stations, "max_kw", np.inf),
-            meter=rows(stations, "meter", meters),
-            feeder=rows(stations, "feeder", feeders),
-            reserve_group=rows(stations, "reserve_group", reserve_groups),
-            fallback_kw=number(stations, "fallback_kw"),
-            bus=text(stations, "bus"),
-            phases=text(stations, "phases"),
-        ),
-        sessions=model.Sessions(
-            id=text(sessions, "session"),
-            station=rows(sessions, "station", stations),
-            arrival_s=arrival,
-            departure_s=departure,
-            need_kwh=need,
-            room_kwh=np.maximum(number(sessions, "room_kwh"), need),
-            max_kw=number(sessions, "max_kw"),
-            efficiency=efficiency,
-            vehicle=rows(sessions, "vehicle", vehicles),
-            trip_kwh=number(sessions, "trip_kwh"),
-            discharge_kw=number(sessions, "discharge_kw"),
-            discharge_efficiency=number(sessions, "discharge_efficiency", efficiency),
-        ).take(share > 0),
-        vehicles=model.Vehicles(
-            id=text(vehicles, "vehicle"),
-            capacity_kwh=capacity,
-            initial_kwh=initial,
-            min_kwh=number(vehicles, "min_kwh"),
-            max_kwh=number(vehicles, "max_kwh", capacity),
-            final_kwh=number(vehicles, "final_kwh", initial),
-        ),
-        meters=model.Meters(
-            id=text(meters, "meter"),
-            energy_price=matrix(meters, "energy_price"),
-            peak_price=number(meters, "peak_price"),
-            prior_peak_kw=number(meters, "prior_peak_kw"),
-        ),
-        feeders=model.Feeders(
-            id=text(feeders, "feeder"),
-            max_kw=matrix(feeders, "max_kw", pick=np.minimum),
-            min_kw=matrix(feeders, "min_kw", -np.inf, np.maximum),
-        ),
-        reserve_groups=model.ReserveGroups(
-            id=text(reserve_groups, "reserve_group"),
-            price=matrix(reserve_groups, "price"),
-            committed_kw=matrix(reserve_groups, "committed_kw"),
-            penalty=number(reserve_groups, "penalty"),
-        ),
-        objective=model.Objective(
-            shortfall_price=float(objective.get("shortfall_price", 2.0)),
-            base_load_kw=steps(objective.get("base_load_kw", 0.0)),
-            flatten_weight=float(objective.get("flatten_weight", 0.0)),
-            wear_weight=float(objective.get("wear_weight", 0.0)),
-            supply_price=steps(objective.get("supply_price", 0.0)),
-            supply_weight=steps(objective.get("supply_weight", 0.0)),
-        ),
-        reserve=model.Reserve(
-            activation_probability=float(reserve.get("activation_probability", 0.0)),
-            recovery_steps=int(reserve.get("recovery_steps", 0)),
-            committed_steps=int(reserve.get("committed_steps", 0)),
-        ),
-    )
-    return replace(scenario, grid=grid)
+    def _ids(self, name: str, table: Table) -> tuple[Texts | None, str]:
+        """What a reference to this table is checked against, and what to call the table."""
+        label = self._names.get(name, f"{name}{self._suffix}, which is absent")
+        return None if name in self._faulty else table.id, label
+
+    def _limit_size(self, name: str, rows: int) -> None:
+        if rows * len(self.horizon) > limits.ROW_STEPS:
+            self.problems.add(
+                f"{self._names[name]}: {rows:,} rows on {len(self.horizon):,} steps are past the limit of "
+                f"{limits.ROW_STEPS:,} rows times steps; use fewer or longer steps"
+            )
+            self.problems.raise_any()
+
+    def _meters(self) -> Meters:
+        table = self.tables["meters"]
+        return Meters(
+            id=table.ids("meter"),
+            energy_price=self.series.column(table, "energy_price", 0.0, ANY, Kind.ENERGY_PRICE),
+            peak_price=table.number("peak_price", 0.0, NOT_NEGATIVE, Kind.POWER_PRICE),
+            prior_peak_kw=table.number("prior_peak_kw", 0.0, NOT_NEGATIVE),
+        )
+
+    def _feeders(self) -> Feeders:
+        table = self.tables["feeders"]
+        return Feeders(
+            id=table.ids("feeder"),
+            max_kw=self.series.column(table, "max_kw", None, NOT_NEGATIVE, tightest=np.minimum),
+            min_kw=self.series.column(table, "min_kw", -np.inf, FLOOR, tightest=np.maximum),
+        )
+
+    def _reserve_groups(self) -> ReserveGroups:
+        table = self.tables["reserve_groups"]
+        return ReserveGroups(
+            id=table.ids("reserve_group"),
+            price=self.series.column(table, "price", 0.0, ANY, Kind.POWER_PRICE),
+            committed_kw=self.series.column(table, "committed_kw", 0.0, NOT_NEGATIVE),
+            penalty=table.number("penalty", 0.0, NOT_NEGATIVE, Kind.POWER_PRICE),
+        )
+
+    def _stations(self, meters: Meters, feeders: Feeders, groups: ReserveGroups) -> Stations:
+        table = self.tables["stations"]
+        if not len(table) and "stations" not in self._faulty:
+            self.problems.add(f"stations{self._suffix}: has no rows; a scenario needs at least one station")
+            self._faulty.add("stations")
+        return Stations(
+            id=table.ids("station"),
+            max_kw=table.number("max_kw", np.inf, CEILING),
+            meter=table.reference("meter", *self._ids("meters", meters)),
+            feeder=table.reference("feeder", *self._ids("feeders", feeders)),
+            reserve_group=table.reference("reserve_group", *self._ids("reserve_groups", groups)),
+            fallback_kw=table.number("fallback_kw", 0.0, NOT_NEGATIVE),
+            bus=table.text("bus"),
+            phases=table.text("phases"),
+        )
+
+    def _objective(self) -> Objective:
+        section, series = self.sections["objective"], self.series
+        return Objective(
+            shortfall_price=section.number("shortfall_price", 2.0, NOT_NEGATIVE),
+            base_load_kw=series.value(section, "base_load_kw", 0.0),
+            flatten_weight=section.number("flatten_weight", 0.0, NOT_NEGATIVE),
+            wear_weight=section.number("wear_weight", 0.0, NOT_NEGATIVE),
+            supply_price=series.value(section, "supply_price", 0.0, ANY, Kind.ENERGY_PRICE),
+            supply_weight=series.value(section, "supply_weight", 0.0, NOT_NEGATIVE),
+        )
+
+    def _reserve(self) -> Reserve:
+        section, steps = self.sections["reserve"], len(self.horizon)
+        return Reserve(  # a count past the horizon's end means the same as one that reaches it
+            activation_probability=section.number("activation_probability", 0.0, SHARE),
+            recovery_steps=min(section.integer("recovery_steps", 0), steps),
+            committed_steps=min(section.integer("committed_steps", 0), steps),
+        )
+
+    def _note_unused(self, stations: Stations, **groups: Table) -> None:
+        """A limit or a price that nothing refers to is most often a forgotten column."""
+        for name, table in groups.items():
+            field = name.removesuffix("s")
+            unused = np.setdiff1d(np.arange(len(table)), getattr(stations, field))
+            if len(unused):
+                self.problems.note(
+                    f"{self._names[name]}: no station names the {field} {listed(table.id[unused])}"
+                )
+        if unused_series := self.series.unused():
+            self.problems.note(f"nothing uses the series {listed(unused_series)}")

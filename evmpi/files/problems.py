@@ -27,6 +27,10 @@ class Problems:
     def add(self, sentence: str) -> None:
         self.faults.append(sentence)
 
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
     def add_rows(self, source: str, rows: Ints, sentence: Callable[[int], str]) -> None:
         self.faults += [sentence(row) for row in rows[:LISTED_ROWS].tolist()]
         if len(rows) > LISTED_ROWS:

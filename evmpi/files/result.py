@@ -1,11 +1,17 @@
 """A result as one HDF5 file, which also holds its scenario and settings."""
 
+import os
+from collections.abc import Iterator
+from dataclasses import fields
 from pathlib import Path
 
 import h5py
+import numpy as np
 
 from evmpi.files.atomic import atomic_path
 from evmpi.files.storage import DamagedError, restore, store
+from evmpi.files.zones import iana_zone
+from evmpi.model.columns import NONE
 from evmpi.model.errors import InputError
 from evmpi.model.result import Result
 
@@ -22,6 +28,14 @@ _PLACES = {
     "scenario/stations/id": "stations/id",
     "online": "stations/online",
 }
+_TABLES = ("stations", "sessions", "vehicles", "meters", "feeders", "reserve_groups")
+_BY_STEP = {
+    "meters": ("energy_price",),
+    "feeders": ("max_kw", "min_kw"),
+    "reserve_groups": ("price", "committed_kw"),
+    "objective": ("base_load_kw", "supply_price", "supply_weight"),
+}
+_REFERENCES = {"stations": ("meter", "feeder", "reserve_group"), "sessions": ("station", "vehicle")}
 
 
 def save_result(result: Result, path: str | Path) -> None:
@@ -31,11 +45,82 @@ def save_result(result: Result, path: str | Path) -> None:
 
 
 def load_result(path: str | Path) -> Result:
-    if not Path(path).is_file():
-        raise InputError(f"{path}: {'is not a result file' if Path(path).exists() else 'no such file'}")
+    """Read a result as it stands. Its arrays are known to fit together, but are not audited."""
+    if not os.path.isfile(path):
+        found = (
+            "is not a result file; name the .h5 that solve wrote" if os.path.exists(path) else "no such file"
+        )
+        raise InputError(f"{path}: {found}")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"{path}: cannot be read (permission denied)")
+    if not h5py.is_hdf5(path):
+        raise InputError(
+            f"{path}: is not a result file: it is {'not HDF5' if os.path.getsize(path) else 'empty'}"
+        )
     try:
         with h5py.File(path, "r", locking=False) as file:
+            _check_format(file, path)
             result: Result = restore(file, "", Result, _PLACES)
-    except (OSError, DamagedError) as error:
-        raise InputError(f"{path}: is damaged: {error}") from None
+        misfits = list(_misfits(result))
+    except InputError as error:
+        raise InputError(
+            *(text if text.startswith(str(path)) else f"{path}: {text}" for text in error.problems)
+        ) from None
+    except (
+        OSError,
+        KeyError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+        MemoryError,
+    ) as error:  # h5py raises all these
+        reason = str(error) if isinstance(error, DamagedError) else "it cannot be read"
+        misfits = ["it is truncated" if "truncated" in str(error) else reason]
+    if misfits:
+        raise InputError(*(f"{path}: is damaged: {misfit}" for misfit in misfits))
     return result
+
+
+def _check_format(file: h5py.File, path: str | Path) -> None:
+    if "format" in file.attrs and (written := restore(file, "format", int)) > FORMAT:
+        raise InputError(
+            f"{path}: has format {written}, newer than the {FORMAT} that this evmpi reads; upgrade it"
+        )
+    if "format" not in file.attrs or ("sessions" not in file and "status" not in file.attrs):
+        raise InputError(f"{path}: is HDF5, but not a result of evmpi")
+
+
+def _misfits(result: Result) -> Iterator[str]:
+    scenario = result.scenario
+    step_s = scenario.horizon.step_s
+    if step_s.ndim != 1 or not len(step_s) or not (np.isfinite(step_s) & (step_s > 0)).all():
+        yield "/scenario/horizon/step_s does not hold the steps' lengths"
+    if iana_zone(scenario.horizon.timezone) is None or scenario.horizon.start.tzinfo is None:
+        yield "/scenario/horizon has no known time zone"
+    for path, array, shape in _shapes(result):
+        if array.shape != shape:
+            yield f"/{_PLACES.get(path, path)} has the shape {array.shape}, not {shape}"
+    for table, names in _REFERENCES.items():
+        for name in names:
+            rows = getattr(getattr(scenario, table), name)
+            least = 0 if name == "station" else NONE
+            if ((rows < least) | (rows >= len(getattr(scenario, f"{name}s")))).any():
+                yield f"/scenario/{table}/{name} refers to rows that are not there"
+
+
+def _shapes(result: Result) -> Iterator[tuple[str, np.ndarray, tuple[int, ...]]]:
+    """Each array, with the shape that it must have."""
+    scenario, steps = result.scenario, len(result.scenario.horizon)
+    for name in _TABLES:
+        table = getattr(scenario, name)
+        for field in fields(table):
+            shape = (len(table), steps) if field.name in _BY_STEP.get(name, ()) else (len(table),)
+            yield f"scenario/{name}/{field.name}", getattr(table, field.name), shape
+    for name in _BY_STEP["objective"]:
+        yield f"scenario/objective/{name}", getattr(scenario.objective, name), (steps,)
+    for name in ("power_kw", "reserve_kw", "recovery_kw"):
+        yield f"schedule/{name}", getattr(result.schedule, name), (len(scenario.sessions), steps)
+    yield "schedule/shortfall_kwh", result.schedule.shortfall_kwh, (len(scenario.sessions),)
+    yield "online", result.online, (len(scenario.stations),)
+    for field in fields(result.history):
+        yield f"history/{field.name}", getattr(result.history, field.name), result.history.iteration.shape

@@ -1,22 +1,85 @@
-"""Scenario folders."""
+"""Reading a scenario folder."""
 
-import csv
-import tomllib
+import os
 from pathlib import Path
 
-from evmpi.files.build import build_scenario
+from evmpi.files.build import Assembly
+from evmpi.files.fields import expecting
+from evmpi.files.layout import FORMAT, SECTIONS, TABLES
+from evmpi.files.problems import Problems, closest, did_you_mean, quoted
+from evmpi.files.reading import Reading
 from evmpi.files.scenario_writer import save_scenario
+from evmpi.files.section import Section, read_toml
+from evmpi.files.table import Sheet, read_table
+from evmpi.model.errors import InputError
 from evmpi.model.scenario import Scenario
 
 __all__ = ["load_scenario", "save_scenario"]
 
+_SUFFIXES = (".csv", ".xlsx", ".tsv", ".csv.gz")
+
 
 def load_scenario(path: str | Path) -> Scenario:
-    path = Path(path) / "scenario.toml" if Path(path).is_dir() else Path(path)
-    parts = tomllib.loads(path.read_text())
-    parts.pop("format")
-    for name in ("stations", "sessions", "vehicles", "meters", "feeders", "reserve_groups", "series"):
-        if (file := path.with_name(f"{name}.csv")).exists():
-            rows = csv.reader(file.read_text().splitlines())
-            parts[name] = {column[0]: column[1:] for column in zip(*rows, strict=True)}
-    return build_scenario(**parts)
+    """Read a folder, or its scenario.toml. Raises InputError with every problem found."""
+    problems, settings_file = Problems(), _settings_file(Path(path))
+    document = read_toml(settings_file, problems)
+    _check_format(document)
+    document.allow(("format", *SECTIONS, "tariffs", "grid"), SECTIONS)
+    folder = Folder(settings_file.parent, problems)
+    return Assembly(document, folder.scenario_table, suffix=".csv").scenario()
+
+
+class Folder:
+    """Finds tables by name, in any letter case and any of the usual formats."""
+
+    def __init__(self, path: Path, problems: Problems) -> None:
+        self.path, self._problems = path, problems
+        try:
+            self._files = sorted(name for name in os.listdir(path) if name.lower().endswith(_SUFFIXES))
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read ({error.strerror})") from None
+
+    def scenario_table(self, name: str, reading: Reading) -> Sheet | None:
+        required, optional = TABLES[name]
+        return self.table(name, (*required, *(optional or ())), reading)
+
+    def table(self, name: str, fields: tuple[str, ...], reading: Reading) -> Sheet | None:
+        found = [file for suffix in _SUFFIXES for file in self._files if file.lower() == name + suffix]
+        found.sort(key=lambda file: file != f"{name}.csv")
+        for ignored in found[1:]:
+            self._problems.note(f"{ignored} was ignored, because {found[0]} is there")
+        if found:
+            return read_table(self.path / found[0], self._problems, reading, expecting(fields))
+        strays = {
+            stem: file for file in self._files if (stem := file.lower().partition(".")[0]) not in TABLES
+        }
+        if stray := closest(name, strays, cutoff=0.8):
+            slip = (
+                f"{quoted(strays[stray])} is not a file of a scenario (did you mean {quoted(f'{name}.csv')}?)"
+            )
+            self._problems.note(slip)
+            if name in ("stations", "sessions"):
+                raise InputError(f"{name}.csv: is missing, and {slip}")
+        return None
+
+
+def _settings_file(path: Path) -> Path:
+    if os.path.isdir(path):
+        if not os.path.lexists(path / "scenario.toml"):
+            raise InputError(f"{path}: has no scenario.toml, so it is not a scenario folder")
+        return path / "scenario.toml"
+    if not os.path.exists(path):
+        siblings = os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
+        raise InputError(f"{path}: no such folder or file{did_you_mean(path.name, siblings)}")
+    if path.suffix.lower() != ".toml":
+        raise InputError(f"{path}: is not a scenario; name a scenario's folder or its scenario.toml")
+    return path
+
+
+def _check_format(document: Section) -> None:
+    if "format" not in document:
+        document.complain("format", f"is missing; make the first line `format = {FORMAT}`")
+    elif (written := document.integer("format", least=1)) > FORMAT:
+        raise InputError(
+            f"{document.place('format')} = {written} is newer than this evmpi reads ({FORMAT}); upgrade it"
+        )

@@ -11,13 +11,12 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from evmpi.files.atomic import atomic_path
+from evmpi.files.fleet import share_inside
+from evmpi.files.layout import FORMAT, TABLES
 from evmpi.files.writing import csv_text, spell_times, toml_text
 from evmpi.model.columns import Floats, Ints, Table, Texts
 from evmpi.model.errors import InputError
 from evmpi.model.scenario import Horizon, Scenario
-
-FORMAT = 1
-TABLES = ("stations", "sessions", "vehicles", "meters", "feeders", "reserve_groups", "series")
 
 
 def save_scenario(scenario: Scenario, folder: str | Path) -> None:
@@ -143,15 +142,13 @@ def _stations(scenario: Scenario) -> dict[str, np.ndarray]:
 
 def _sessions(scenario: Scenario) -> dict[str, np.ndarray]:
     sessions, horizon = scenario.sessions, scenario.horizon
-    inside_s = np.minimum(sessions.departure_s, horizon.edges_s[-1]) - np.maximum(sessions.arrival_s, 0.0)
-    share = inside_s / (sessions.departure_s - sessions.arrival_s)
     roomy = sessions.room_kwh > sessions.need_kwh
     return {
         "session": sessions.id,
         "station": _names(scenario.stations, sessions.station),
         "arrival": spell_times(horizon.start.timestamp() + sessions.arrival_s, horizon.timezone),
         "departure": spell_times(horizon.start.timestamp() + sessions.departure_s, horizon.timezone),
-        "energy_kwh": sessions.need_kwh / share,
+        "energy_kwh": sessions.need_kwh / share_inside(sessions, horizon),
         "max_kw": sessions.max_kw,
         **({"room_kwh": np.where(roomy, sessions.room_kwh, np.nan)} if roomy.any() else {}),
         **_unless(1.0, efficiency=sessions.efficiency),
