@@ -1,0 +1,165 @@
+"""The linear power flow of a grid, and the limits that hold in it.
+
+Squared voltages and complex flows are their AC values with no vehicles, step by step, plus a linear
+response to what stations draw and to how far generators are from their idle dispatch.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from evmpi.model.columns import NONE, Floats, Ints, Texts, add_by_row
+from evmpi.model.grid import PHASES, Buses, Complexes, Grid
+from evmpi.model.scenario import Scenario
+from evmpi.model.schedule import Schedule
+
+# A limit gives way to this far beyond the state with no vehicles: in pu, or as a share of a flow. Without
+# it, a node that is already outside its limits would forbid all charging that moves it by a microvolt.
+ALLOWANCE = 1e-4
+LEAST_ROOM = 2e-5  # what tightening leaves of that, so that not charging always stays feasible
+DENSE_ENTRIES = 500_000  # up to here one matrix of slopes is faster than sweeping the tree
+
+
+def points_of(buses: Buses, bus: Texts, phases: Texts) -> Ints:
+    """Connections as numbers: eight times the bus's row, plus a bit for each phase."""
+    row = buses.rows(bus)
+    named = np.array([[phase in text for phase in PHASES] for text in phases.tolist()], dtype=bool)
+    named = named.reshape(-1, 3)
+    used = np.where(named.any(axis=1, keepdims=True), named, buses.node[row] != NONE)
+    return 8 * row + used @ np.array([1, 2, 4])
+
+
+def legs_of(buses: Buses, points: Ints) -> tuple[Ints, Ints, Ints, Floats]:
+    """Each leg's point, the node it draws from, the node it returns to (NONE: ground), and its share."""
+    legs = []
+    for number, point in enumerate(points.tolist()):
+        bus = point // 8
+        nodes = [buses.node[bus, phase] for phase in range(3) if point >> phase & 1]
+        if buses.grounded[bus]:
+            pairs = [(node, NONE) for node in nodes]
+        else:
+            pairs = list(zip(nodes, nodes[1:] + nodes[:1], strict=True))[: 3 if len(nodes) == 3 else 1]
+        legs += [(number, *pair, len(pairs)) for pair in pairs]
+    point, node, back, count = np.array(legs, dtype=np.int64).reshape(-1, 4).T
+    return point, node, back, 1.0 / count
+
+
+def drawn_currents(voltage_pu: Complexes, node: Ints, back: Ints, kva: Complexes, column: Ints) -> Any:
+    """The right-hand sides of a grid's equations for these powers on these legs, a column for each draw."""
+    from scipy.sparse import csr_array
+
+    count, returns = len(voltage_pu), back != NONE
+    current = np.conj(kva / (voltage_pu[node] - np.where(returns, voltage_pu[back], 0.0)))
+    current = np.concatenate([current, -current[returns]])
+    row, column = np.concatenate([node, back[returns]]), np.concatenate([column, column[returns]])
+    cells = (np.concatenate([2 * count + row, 3 * count + row]), np.tile(column, 2))
+    shape = (4 * count, column.max(initial=-1) + 1)
+    return csr_array((np.concatenate([current.real, current.imag]), cells), shape=shape)
+
+
+@dataclass(frozen=True, eq=False)
+class GridState:
+    voltage_pu: Floats  # nodes x steps
+    flow_kva: Complexes  # flows x steps
+
+
+@dataclass(frozen=True, eq=False)
+class GridLimits:
+    min_pu: Floats  # nodes x steps
+    max_pu: Floats
+    max_kva: Floats  # flows x steps
+
+
+class LinearFlow:
+    """Inputs are the kW drawn at each point, then each generator's kW and its kvar above idle."""
+
+    def __init__(self, grid: Grid, points: Ints) -> None:
+        from scipy.sparse.linalg import splu
+
+        self.grid, self.points = grid, points
+        at_generators = points_of(grid.buses, grid.generators.bus, grid.generators.phases)
+        self.input_points = np.concatenate([points, at_generators, at_generators])
+        kva = np.repeat([1, -1, -1j], [len(points), len(at_generators), len(at_generators)])
+        self.inputs = self._currents(self.input_points, kva)
+        self._outputs = grid.outputs.matrix()
+        self._factors = splu(grid.equations.matrix().tocsc())
+        self._slopes = None
+        if self._outputs.shape[0] * len(self.input_points) <= DENSE_ENTRIES:
+            self._slopes = self.response_to(self.inputs.toarray())
+
+        flow_kva = grid.flows.base_kva
+        self.base = np.vstack([grid.nodes.base_pu**2, flow_kva.real, flow_kva.imag])
+        if len(grid.held.kw):
+            held = self._currents(points_of(grid.buses, grid.held.bus, grid.held.phases), grid.held.kw + 0j)
+            self.base += self.response_to(held.sum(axis=1)[:, None])
+
+    def _currents(self, points: Ints, kva: Complexes) -> Any:
+        point, node, back, share = legs_of(self.grid.buses, points)
+        return drawn_currents(self.grid.nodes.reference_pu, node, back, kva[point] * share, point)
+
+    def response_to(self, currents: Floats) -> Floats:
+        return self._outputs @ self._factors.solve(currents)
+
+    def response(self, inputs: Floats) -> Floats:
+        """Outputs x steps: the change from the base that these inputs x steps make."""
+        return self.response_to(self.inputs @ inputs) if self._slopes is None else self._slopes @ inputs
+
+    def slopes(self, directions: Any) -> Floats:
+        """Directions x inputs: the slopes of these sparse combinations of the outputs."""
+        if self._slopes is not None:
+            return directions @ self._slopes
+        adjoint = self._factors.solve((directions @ self._outputs).T.toarray(), trans="T")
+        return (self.inputs.T @ adjoint).T
+
+    def state(self, outputs: Floats) -> GridState:
+        squared, kw, kvar = np.split(outputs, [len(self.grid.nodes), len(outputs) - len(self.grid.flows)])
+        return GridState(np.sqrt(np.maximum(squared, 0.0)), kw + 1j * kvar)
+
+    def limits(self, *, tightened: bool) -> GridLimits:
+        """The stated limits, given way where the feeder breaks them with no vehicles."""
+        nodes, margins, base = self.grid.nodes, self.grid.margins, self.state(self.base)
+        base_pu, base_kva = base.voltage_pu, np.abs(base.flow_kva)
+        min_pu = np.minimum(nodes.min_pu[:, None], base_pu - ALLOWANCE)
+        max_pu = np.maximum(nodes.max_pu[:, None], base_pu + ALLOWANCE)
+        max_kva = np.maximum(self.grid.flows.max_kva[:, None], base_kva * (1 + ALLOWANCE))
+        if tightened:
+            min_pu = np.minimum(min_pu + margins.low_pu, base_pu - LEAST_ROOM)
+            max_pu = np.maximum(max_pu - margins.high_pu, base_pu + LEAST_ROOM)
+            max_kva = np.maximum(max_kva - margins.flow_kva, base_kva * (1 + LEAST_ROOM))
+        return GridLimits(min_pu, max_pu, max_kva)
+
+
+def station_points(scenario: Scenario) -> Ints:
+    assert scenario.grid is not None
+    return points_of(scenario.grid.buses, scenario.stations.bus, scenario.stations.phases)
+
+
+def scheduled_inputs(scenario: Scenario, schedule: Schedule) -> tuple[LinearFlow, dict[str, Floats]]:
+    """The grid's inputs at the worst draws, and at the lowest draws too if any vehicle can discharge."""
+    assert scenario.grid is not None
+    generators, sessions = scenario.grid.generators, scenario.sessions
+    points, point = np.unique(station_points(scenario), return_inverse=True)
+    whole = scenario.plugged_hours() == scenario.horizon.step_hours
+    power_kw = schedule.power_kw
+    draws = {"worst": np.where(whole, power_kw + schedule.recovery_kw, np.maximum(power_kw, 0.0))}
+    if sessions.discharge_kw.any():
+        draws["lowest"] = np.where(whole, power_kw - schedule.reserve_kw, np.minimum(power_kw, 0.0))
+    moved = [
+        np.zeros_like(idle) if given is None else given - idle
+        for given, idle in (
+            (schedule.generation_kw, generators.idle_kw),
+            (schedule.generation_kvar, generators.idle_kvar),
+        )
+    ]
+    inputs = {
+        name: np.vstack([add_by_row(kw, point[sessions.station], len(points)), *moved])
+        for name, kw in draws.items()
+    }
+    return LinearFlow(scenario.grid, points), inputs
+
+
+def grid_state(scenario: Scenario, schedule: Schedule) -> GridState:
+    """The linear model's voltages and flows at a schedule's worst draws."""
+    flow, inputs = scheduled_inputs(scenario, schedule)
+    return flow.state(flow.base + flow.response(inputs["worst"]))
