@@ -14,11 +14,12 @@ import numpy as np
 from evmpi.grid.script import FILE_REFERENCE, Command, ScriptReader, find_file
 from evmpi.model.columns import NONE, Floats, Ints, Texts
 from evmpi.model.errors import InputError
-from evmpi.model.grid import Buses, Complexes, Nodes
+from evmpi.model.grid import Buses, Complexes
 from evmpi.model.grid_flow import legs_of
 
 MOST_ITERATIONS = 300  # the default of 15 is too few for large feeders
 MOST_PROBLEMS = 20
+VARIABLE, FIXED = 0, 1  # a load's status
 
 
 class NotConvergedError(InputError):
@@ -65,12 +66,18 @@ class Circuit:
         ).read(model)
         self._run_commands()
         dss.Text.Command("makebuslist")
-        loads = [(load.Name(), load.kW(), load.kvar(), load.Status() == 0) for load in self.each(dss.Loads)]
+        loads = [
+            (load.Name(), load.kW(), load.kvar(), load.Status() == VARIABLE) for load in self.each(dss.Loads)
+        ]
         self.load_names: Texts = np.array([load[0] for load in loads], dtype=np.str_)
         multiple = np.array([dss.Solution.LoadMult() if load[3] else 1.0 for load in loads])
         self.rated_kva: Complexes = multiple * np.array([complex(*load[1:3]) for load in loads], complex)
+        self.load_shapes = [
+            (load.Yearly() or load.Daily()).lower() if load.Status() != FIXED else ""
+            for load in self.each(dss.Loads)
+        ]
         self._load_index = [load.Idx() for load in self.each(dss.Loads)]
-        self._control_load = control_load
+        self.control_load = control_load
         self._draw_index: list[int] = []
         self._draw_point, self._draw_share = np.zeros(0, dtype=np.int64), np.zeros(0)
 
@@ -119,7 +126,7 @@ class Circuit:
         """Solve with the controls acting, then fix taps and capacitors where they are."""
         self._allow_iterations()
         self.dss.Solution.LoadMult(1.0)
-        self.solve(self._control_load * self.rated_kva, when="at the load that sets its regulators")
+        self.solve(self.control_load * self.rated_kva, when="at the load that sets its regulators")
         self.dss.Text.Command("set controlmode=off tolerance=1e-7")
 
     def shapes(self) -> dict[str, Shape]:
@@ -146,13 +153,13 @@ class Circuit:
                 shapes_written = True
         return "\n".join(lines) + "\n"
 
-    def connect(self, buses: Buses, nodes: Nodes, points: Ints) -> None:
+    def connect(self, buses: Buses, base_kv: Floats, points: Ints) -> None:
         """Add a draw of constant power at each point."""
         self._draw_point, node, back, self._draw_share = legs_of(buses, points)
         for leg, ends in enumerate(zip(node, back, strict=True)):
-            bus = nodes.bus[ends[0]]
+            bus = points[self._draw_point[leg]] // 8
             numbers = [0 if end == NONE else buses.node[bus].tolist().index(end) + 1 for end in ends]
-            kv = nodes.base_kv[ends[0]] * (1.0 if ends[1] == NONE else np.sqrt(3))
+            kv = base_kv[ends[0]] * (1.0 if ends[1] == NONE else np.sqrt(3))
             self.dss.Text.Command(
                 f'new load.evmpi_draw_{leg} phases=1 bus1="{buses.id[bus]}.{numbers[0]}.{numbers[1]}" '
                 f"kv={kv} kw=0 kvar=0 model=1 vminpu=0.5 vlowpu=0.4 vmaxpu=2"
@@ -172,6 +179,7 @@ class Circuit:
             loads.kvar(power.imag)
         self.dss.Solution.Solve()
         if not self.dss.Solution.Converged() or not np.isfinite(self.dss.Circuit.TotalPower()).all():
+            self.dss.Solution.SolveDirect()  # so that the next flow starts from sane voltages
             raise NotConvergedError(f"{self.name}: the AC power flow did not converge {when}")
 
     def volts(self) -> Complexes:

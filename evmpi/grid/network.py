@@ -207,7 +207,7 @@ class Network:
         return csr_array((inverse[real], (rows[real], columns[real])), shape=matrix.shape)
 
     def _grounded(self) -> Any:
-        """A bus floats if its own branch barely ties it to ground, or passes on a floating parent's offset."""
+        """A bus floats if its own branch barely ties it to ground, or it follows a floating parent."""
         ones, count = np.ones(len(self._ends)), len(self._bus_parent)
         common, between, passed = np.zeros(count), np.zeros(count), np.zeros(count)
         np.maximum.at(common, self.node_bus, np.abs(self.impedance @ ones))

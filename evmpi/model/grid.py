@@ -115,8 +115,13 @@ class Margins:
 
     low_pu: Floats  # nodes x steps
     high_pu: Floats
-    flow_kva: Floats  # flows x steps
+    max_kva: Floats  # flows x steps: a ceiling below the rating, or inf
     rounds: int = 0
+
+    @classmethod
+    def none(cls, nodes: int, flows: int, steps: int) -> "Margins":
+        low_pu, high_pu = np.zeros((2, nodes, steps))
+        return cls(low_pu=low_pu, high_pu=high_pu, max_kva=np.full((flows, steps), np.inf))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -162,5 +167,5 @@ class Grid:
             flows=moved(self.flows, "base_kva"),
             loads=moved(self.loads, "kw", "kvar", "scale"),
             generators=moved(self.generators, *dispatch),
-            margins=replace(moved(self.margins, "low_pu", "high_pu", "flow_kva"), rounds=0),
+            margins=Margins.none(len(self.nodes), len(self.flows), len(weights)),
         )

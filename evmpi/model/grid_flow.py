@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from evmpi.model.columns import NONE, Floats, Ints, Texts, add_by_row
 from evmpi.model.grid import PHASES, Buses, Complexes, Grid
@@ -18,7 +19,8 @@ from evmpi.model.schedule import Schedule
 # it, a node that is already outside its limits would forbid all charging that moves it by a microvolt.
 ALLOWANCE = 1e-4
 LEAST_ROOM = 2e-5  # what tightening leaves of that, so that not charging always stays feasible
-DENSE_ENTRIES = 500_000  # up to here one matrix of slopes is faster than sweeping the tree
+MOST_TABULATED = 30_000_000  # slopes
+SWEEP_COLUMNS = 64
 
 
 def points_of(buses: Buses, bus: Texts, phases: Texts) -> Ints:
@@ -84,9 +86,7 @@ class LinearFlow:
         self.inputs = self._currents(self.input_points, kva)
         self._outputs = grid.outputs.matrix()
         self._factors = splu(grid.equations.matrix().tocsc())
-        self._slopes = None
-        if self._outputs.shape[0] * len(self.input_points) <= DENSE_ENTRIES:
-            self._slopes = self.response_to(self.inputs.toarray())
+        self._slopes: Floats | None = None
 
         flow_kva = grid.flows.base_kva
         self.base = np.vstack([grid.nodes.base_pu**2, flow_kva.real, flow_kva.imag])
@@ -94,7 +94,16 @@ class LinearFlow:
             held = self._currents(points_of(grid.buses, grid.held.bus, grid.held.phases), grid.held.kw + 0j)
             self.base += self.response_to(held.sum(axis=1)[:, None])
 
-    def _currents(self, points: Ints, kva: Complexes) -> Any:
+    def tabulate(self) -> None:
+        """Work out all slopes now, if they fit in memory. That pays where responses are needed often."""
+        shape = self._outputs.shape[0], self.inputs.shape[1]
+        if shape[0] * shape[1] <= MOST_TABULATED:
+            self._slopes = np.empty(shape)
+            for first in range(0, shape[1], SWEEP_COLUMNS):
+                columns = slice(first, first + SWEEP_COLUMNS)
+                self._slopes[:, columns] = self.response_to(self.inputs[:, columns].toarray())
+
+    def _currents(self, points: Ints, kva: NDArray[Any]) -> Any:
         point, node, back, share = legs_of(self.grid.buses, points)
         return drawn_currents(self.grid.nodes.reference_pu, node, back, kva[point] * share, point)
 
@@ -126,7 +135,7 @@ class LinearFlow:
         if tightened:
             min_pu = np.minimum(min_pu + margins.low_pu, base_pu - LEAST_ROOM)
             max_pu = np.maximum(max_pu - margins.high_pu, base_pu + LEAST_ROOM)
-            max_kva = np.maximum(max_kva - margins.flow_kva, base_kva * (1 + LEAST_ROOM))
+            max_kva = np.maximum(np.minimum(max_kva, margins.max_kva), base_kva * (1 + LEAST_ROOM))
         return GridLimits(min_pu, max_pu, max_kva)
 
 

@@ -1,0 +1,117 @@
+"""Replay a schedule through OpenDSS's AC power flow, step by step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from evmpi.grid.engine import NotConvergedError
+from evmpi.grid.feeder import breaches_without_vehicles, open_feeder
+from evmpi.model.audit_grid import breaches
+from evmpi.model.columns import Bools, Floats
+from evmpi.model.grid import Grid
+from evmpi.model.grid_flow import GridLimits, GridState, points_of, scheduled_inputs
+from evmpi.model.result import Result
+from evmpi.model.scenario import Scenario
+from evmpi.model.schedule import Schedule
+
+AC_TOLERANCE = 1e-3  # in pu, and as a share of a flow's limit
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    draws: str  # "worst" or "lowest"
+    grid: Grid
+    limits: GridLimits  # not tightened
+    base: GridState
+    linear: GridState
+    ac: GridState  # NaN in a step whose power flow did not converge
+
+    @property
+    def diverged(self) -> Bools:
+        return np.isnan(self.ac.voltage_pu[0])
+
+    @property
+    def error_pu(self) -> Floats:
+        """Nodes x steps: the linear model's voltage less the AC one."""
+        return np.nan_to_num(self.linear.voltage_pu - self.ac.voltage_pu)
+
+    def violations(self, tolerance: float = AC_TOLERANCE) -> list[str]:
+        found = breaches(self.grid, self.ac, self.limits, tolerance)
+        if self.diverged.any():
+            steps = ", ".join(map(str, np.flatnonzero(self.diverged)))
+            found.append(f"the power flow did not converge in step {steps}")
+        return [f"in the AC flow at the {self.draws} draws, {sentence}" for sentence in found]
+
+    def lines(self) -> list[str]:
+        grid, voltage_pu = self.grid, self.ac.voltage_pu
+        lines = [
+            f"AC power flow at the {self.draws} draws, {len(grid.nodes)} nodes in {len(self.diverged)} steps"
+        ]
+        if self.diverged.all():
+            return lines
+
+        def peak(values: Floats) -> tuple[int, int]:
+            row, step = np.unravel_index(np.nanargmax(values), values.shape)
+            return int(row), int(step)
+
+        for label, (node, step) in (("lowest", peak(-voltage_pu)), ("highest", peak(voltage_pu))):
+            limit = (grid.nodes.min_pu if label == "lowest" else grid.nodes.max_pu)[node]
+            where = f"at {grid.nodes.id[node]} in step {step}"
+            lines.append(f"  {label} voltage: {voltage_pu[node, step]:.4f} pu {where} (limit {limit:g})")
+        kva = np.abs(self.ac.flow_kva)
+        _, step = peak(kva[:1])
+        lines.append(f"  substation peak: {kva[0, step]:.1f} kVA in step {step}")
+        if np.isfinite(grid.flows.max_kva).any():
+            flow, step = peak(loading := kva / grid.flows.max_kva[:, None])
+            rating = f"{100 * loading[flow, step]:.1f} % of {grid.flows.max_kva[flow]:.1f} kVA"
+            lines.append(f"  highest loading: {rating} on {grid.flows.id[flow]} in step {step}")
+        flow_error_kva = np.nanmax(np.abs(np.abs(self.linear.flow_kva) - kva))
+        errors = f"{np.abs(self.error_pu).max():.1e} pu and {flow_error_kva:.2g} kVA"
+        return [*lines, f"  linear model's error: at most {errors}"]
+
+
+@dataclass(frozen=True)
+class AcCheck:
+    lines: list[str]
+    violations: list[str]
+
+
+def replay(scenario: Scenario, schedule: Schedule) -> list[Replay]:
+    """At the worst draws, and at the lowest too if any vehicle can discharge. Taps stay where they are."""
+    flow, cases = scheduled_inputs(scenario, schedule)
+    grid, count = flow.grid, len(flow.points)
+    generators, held, steps = grid.generators, grid.held, len(scenario.horizon)
+    load_kva, replays = grid.loads.kw + 1j * grid.loads.kvar, []
+    with open_feeder(grid.script, grid.control_load) as feeder:
+        at_held = points_of(grid.buses, held.bus, held.phases)
+        feeder.connect(np.concatenate([flow.input_points[: count + len(generators)], at_held]))
+        for name, inputs in cases.items():
+            draw_kw, more_kw, more_kvar = np.split(inputs, [count, count + len(generators)])
+            generation_kva = generators.idle_kw + more_kw + 1j * (generators.idle_kvar + more_kvar)
+            draw_kva = np.vstack([draw_kw, -generation_kva, np.repeat(held.kw[:, None], steps, axis=1)])
+            ac = GridState(
+                np.full((len(grid.nodes), steps), np.nan), np.full((len(grid.flows), steps), np.nan + 0j)
+            )
+            for step in range(steps):
+                try:
+                    state = feeder.states(grid.flows.node, load_kva[:, [step]], draw_kva[:, [step]], what="")
+                except NotConvergedError:
+                    continue
+                ac.voltage_pu[:, step], ac.flow_kva[:, step] = state.voltage_pu[:, 0], state.flow_kva[:, 0]
+            linear = flow.state(flow.base + flow.response(inputs))
+            replays.append(
+                Replay(name, grid, flow.limits(tightened=False), flow.state(flow.base), linear, ac)
+            )
+    return replays
+
+
+def replay_online(scenario: Scenario, schedule: Schedule, online: Bools) -> list[Replay]:
+    """Stations that are not online draw their fallback."""
+    return replay(scenario.surviving(online), schedule.take(scenario.sessions_at(np.flatnonzero(online))))
+
+
+def ac_check(result: Result) -> AcCheck:
+    replays = replay_online(result.scenario, result.schedule, result.online)
+    lines = [line for case in replays for line in case.lines()]
+    lines += [f"  {sentence}" for sentence in breaches_without_vehicles(replays[0].grid)]
+    return AcCheck(lines, [sentence for case in replays for sentence in case.violations()])

@@ -1,0 +1,97 @@
+"""A grid's limits as linear rows, `slopes @ inputs <= slack`, of which only those that matter are built.
+
+A row has a key: a node's number for its lower limit, then as many for the upper limits, then SIDES for
+each flow. A flow's circle of apparent power is the inscribed polygon with that many sides, which gives up
+a hundred-thousandth of the rating.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from evmpi.model.columns import Floats, Ints
+from evmpi.model.grid_flow import LinearFlow
+
+SIDES = 720
+INSCRIBED = np.cos(np.pi / SIDES)
+
+
+class LimitRows:
+    """Voltage rows are in squared pu, and flow rows in shares of the rating."""
+
+    def __init__(self, flow: LinearFlow) -> None:
+        self.flow = flow
+        self.nodes, self.flows = len(flow.grid.nodes), len(flow.grid.flows)
+        limits = flow.limits(tightened=True)
+        self.low, self.high = limits.min_pu**2, limits.max_pu**2
+        self.radius_kva = INSCRIBED * limits.max_kva
+        smallest_kva = np.minimum(self.radius_kva.min(axis=1), 1e9)
+        self.per_kva = 1.0 / np.maximum(smallest_kva, 1.0)
+
+    def excess(self, inputs: Floats) -> tuple[Floats, Ints]:
+        """Limits x steps: how far each node and flow is beyond its nearest row, and that row's key."""
+        squared, kw, kvar = np.split(self.flow.base + self.flow.response(inputs), self._cuts)
+        below, above = self.low - squared, squared - self.high
+        side = np.rint(np.arctan2(kvar, kw) * (SIDES / (2 * np.pi))).astype(np.int64) % SIDES
+        angle = side * (2 * np.pi / SIDES)
+        beyond = (kw * np.cos(angle) + kvar * np.sin(angle) - self.radius_kva) * self.per_kva[:, None]
+        node_key = np.arange(self.nodes)[:, None] + self.nodes * (above > below)
+        flow_key = 2 * self.nodes + SIDES * np.arange(self.flows)[:, None] + side
+        return np.vstack([np.maximum(below, above), beyond]), np.vstack([node_key, flow_key])
+
+    @property
+    def _cuts(self) -> list[int]:
+        return [self.nodes, self.nodes + self.flows]
+
+    def directions(self, keys: Ints) -> Any:
+        """Keys x outputs, sparse: what each row measures."""
+        from scipy.sparse import csr_array
+
+        at_node, at_flow = np.flatnonzero(keys < 2 * self.nodes), np.flatnonzero(keys >= 2 * self.nodes)
+        is_upper, node = np.divmod(keys[at_node], self.nodes)
+        flow, side = np.divmod(keys[at_flow] - 2 * self.nodes, SIDES)
+        normal = np.exp(2j * np.pi * side / SIDES) * self.per_kva[flow]
+        values = np.concatenate([2.0 * is_upper - 1.0, normal.real, normal.imag])
+        rows = np.concatenate([at_node, at_flow, at_flow])
+        columns = np.concatenate([node, self.nodes + flow, self.nodes + self.flows + flow])
+        return csr_array((values, (rows, columns)), shape=(len(keys), len(self.flow.base)))
+
+    def slopes(self, keys: Ints) -> Floats:
+        """Keys x inputs."""
+        return self.flow.slopes(self.directions(keys))
+
+    def slack(self, keys: Ints) -> Floats:
+        """Keys x steps, above 0. Infinite where a flow has no limit in that step."""
+        bounds = np.empty((len(keys), self.low.shape[1]))
+        lower, at_flow = keys < self.nodes, keys >= 2 * self.nodes
+        upper, flow = ~lower & ~at_flow, (keys[at_flow] - 2 * self.nodes) // SIDES
+        bounds[lower] = -self.low[keys[lower]]
+        bounds[upper] = self.high[keys[upper] - self.nodes]
+        bounds[at_flow] = self.radius_kva[flow] * self.per_kva[flow, None]
+        return bounds - self.directions(keys) @ self.flow.base
+
+    def broken(self, inputs: Floats, most: int, tolerance: float = 0.0) -> tuple[Ints, Ints]:
+        """The keys and steps of the rows that these inputs break the most, at most so many in a step."""
+        excess, key = self.excess(inputs)
+        if most < len(excess):
+            worst = np.argpartition(-excess.T, most, axis=1)[:, :most].T
+            excess, key = np.take_along_axis(excess, worst, 0), np.take_along_axis(key, worst, 0)
+        place, step = np.nonzero(excess > tolerance)
+        return key[place, step], step
+
+    def feasible_share(self, base: Floats, extra: Floats) -> Floats:
+        """By step: the largest share of the extra inputs, up to 1, that feasible base inputs can take."""
+        start = self.flow.base + self.flow.response(base) if base.any() else self.flow.base
+        squared, kw, kvar = np.split(start, self._cuts)
+        change, more_kw, more_kvar = np.split(self.flow.response(extra), self._cuts)
+        # A hair of rounding is let through, or a row that the base just meets would admit nothing.
+        room = np.maximum(np.where(change > 0, self.high - squared, squared - self.low), 0.0) + 1e-11
+        share = (room / np.maximum(np.abs(change), room)).min(axis=0)
+        # The share at which a flow leaves its circle is the root of a quadratic.
+        limited = np.isfinite(self.radius_kva)
+        radius_kva = np.where(limited, self.radius_kva / INSCRIBED, 0.0) * (1 + 1e-10)
+        inside = np.maximum(radius_kva**2 - kw**2 - kvar**2, 0.0)
+        along, length = kw * more_kw + kvar * more_kvar, more_kw**2 + more_kvar**2
+        leaves = limited & (length + 2 * along > inside)
+        root = (np.sqrt(along**2 + length * inside) - along) / np.where(leaves, length, 1.0)
+        return np.minimum(share, np.where(leaves, root, 1.0).min(axis=0))
