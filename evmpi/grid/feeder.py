@@ -42,7 +42,7 @@ class Feeder:
         self.circuit.connect(self.buses, self.network.base_kv, points)
 
     def shaped_kva(self, horizon: Horizon) -> Complexes:
-        """Loads x steps: each load's mean under its yearly shape, or else its daily one, on the local clock."""
+        """Loads x steps: the mean under a yearly shape, or else a daily one, on the local clock."""
         zone, circuit = ZoneInfo(horizon.timezone), self.circuit
         starts = [(horizon.start + timedelta(seconds=edge)).astimezone(zone) for edge in horizon.edges_s[:-1]]
         new_year = starts[0].replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0)

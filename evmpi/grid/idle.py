@@ -42,7 +42,7 @@ def idle_dispatch(grid: Grid) -> tuple[Floats, Floats] | None:
 
 
 def _least_breach(slopes: Floats, excess: Floats, least: Floats, most: Floats) -> Floats:
-    """A linear program in moves up, moves down, cushion used and breaches, on the rows that come to matter."""
+    """A linear program in moves up and down, cushion used and breaches, on the rows that matter."""
     from scipy.optimize import linprog
     from scipy.sparse import csr_array, eye_array, hstack
 
