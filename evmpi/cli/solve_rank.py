@@ -88,6 +88,8 @@ def _solve(arguments: argparse.Namespace, world: World, reporter: "_Reporter", s
         deliver=deliver,
     )
     solve = Solve(world, shelf.fetch, inputs.settings, inputs.start, inputs.faults, hooks)
+    if isinstance(inputs.start, Resumption) and world.rank == 0:
+        reporter.note(f"resuming at iteration {inputs.start.iteration}")
     del inputs
     if restarts := watch.restarts_since_checkpoint():
         solve.book_restarts(restarts)
