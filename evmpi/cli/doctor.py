@@ -60,12 +60,10 @@ def run(arguments: argparse.Namespace) -> int:
 def _try(loss: str, ranks_left: int) -> Message:
     """The trial's last message, with an "error" unless the right number of ranks was left."""
     plan = Launch(ranks=TRIAL_RANKS, stall_timeout_s=TRIAL_TIMEOUT_S, max_restarts=0, ulfm=loss == "kill")
-    said: list[Message] = []
     try:
-        end = launch(["-m", "evmpi.parallel.probe", loss], plan, said.append, StopRequest())
-    except SolveError:
-        lines = [message["text"] for message in said if message["kind"] == "output" and loss == "none"]
-        return {"error": "\n".join(["the job died or hung", *lines[:12]])}
+        end = launch(["-m", "evmpi.parallel.probe", loss], plan, lambda message: None, StopRequest())
+    except SolveError as error:
+        return {"error": str(error) if loss == "none" else "the job died or hung"}
     if "error" not in end and end["ranks"] != ranks_left:
         end["error"] = f"counted {end['ranks']} ranks, not {ranks_left}"
     return end

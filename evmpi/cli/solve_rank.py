@@ -10,7 +10,7 @@ from pathlib import Path
 from evmpi.cli.console import Console
 from evmpi.cli.options import settings_from
 from evmpi.files.atomic import check_writable
-from evmpi.files.checkpoint import CheckpointFolder, check_checkpoint_folder, load_checkpoint
+from evmpi.files.checkpoint import CheckpointFolder, check_checkpoint_folder, load_checkpoint, own_checkpoint
 from evmpi.files.problems import Problems, counted
 from evmpi.methods.driver import Solve
 from evmpi.methods.hooks import Hooks, Resumption
@@ -36,6 +36,7 @@ class _Inputs:
     faults: Faults
     pickled_scenario: bytes
     start: Guess | Resumption | None
+    restarts: int  # since `start`
 
 
 def solve_here(arguments: argparse.Namespace, console: Console, stop: StopRequest, pulse: watch.Pulse) -> int:
@@ -88,11 +89,10 @@ def _solve(arguments: argparse.Namespace, world: World, reporter: "_Reporter", s
         deliver=deliver,
     )
     solve = Solve(world, shelf.fetch, inputs.settings, inputs.start, inputs.faults, hooks)
+    solve.book_restarts(inputs.restarts)
     if isinstance(inputs.start, Resumption) and world.rank == 0:
         reporter.note(f"resuming at iteration {inputs.start.iteration}")
     del inputs
-    if restarts := watch.restarts_since_checkpoint():
-        solve.book_restarts(restarts)
     status = world.persist(solve.attempt)
     assert isinstance(status, Status)
     return _exit_status(status)
@@ -100,6 +100,7 @@ def _solve(arguments: argparse.Namespace, world: World, reporter: "_Reporter", s
 
 def _read(arguments: argparse.Namespace, world: World) -> _Inputs:
     """Everything that can be wrong with the command, found before any rank solves."""
+    import evmpi.files.result  # noqa: F401  (now, because mpirun leaves little time to write after Ctrl-C)
     from evmpi.files.scenario import load_scenario
 
     problems = Problems()
@@ -117,11 +118,15 @@ def _read(arguments: argparse.Namespace, world: World) -> _Inputs:
     with problems.collecting():
         scenario = load_scenario(Path(arguments.scenario))
     problems.raise_any()
+    own, restarts = None, 0
+    if watch.restarts():
+        own, restarts = own_checkpoint(_checkpoint_path(arguments), scenario, settings.method)
     return _Inputs(
         settings=settings,
         faults=faults,
         pickled_scenario=pickle.dumps(scenario),
-        start=_start(arguments, scenario, settings),
+        start=own or _start(arguments, scenario, settings),
+        restarts=restarts,
     )
 
 
@@ -135,7 +140,7 @@ def _faults_from(arguments: argparse.Namespace, world: World) -> Faults:
         cooperative=arguments.cooperative,
     )
     doomed = faults.rank_plan(world.launched, arguments.seed or 0)
-    if len(doomed) == world.launched and watch.restarts_since_checkpoint():
+    if len(doomed) == world.launched and watch.restarts():
         return replace(faults, kills=(), rate=faults.rate * (faults.unit == "station"))  # they have struck
     return faults
 

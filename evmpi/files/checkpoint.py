@@ -25,8 +25,8 @@ from evmpi.model.grid import Grid
 from evmpi.model.result import Failure
 from evmpi.model.scenario import Scenario
 from evmpi.model.warm import WarmState
+from evmpi.parallel import watch
 from evmpi.parallel.recovery import Entry, Ledger, Shard
-from evmpi.parallel.watch import tell
 from evmpi.parallel.world import World
 
 FORMAT = 1
@@ -39,6 +39,8 @@ class _Manifest:
     format: int
     fingerprint: str
     method: str
+    run_id: str
+    restarts: int  # of that run, before this checkpoint
     iteration: int
     online: Bools
     history: Floats
@@ -74,7 +76,6 @@ class CheckpointFolder:
             self._delete(lambda name: name in names)
         else:
             self.is_saved = True
-            tell("checkpoint", path=str(self.path.absolute()))
             self._delete(lambda name: name not in (MANIFEST, *names))
 
     def remove(self) -> None:
@@ -98,6 +99,8 @@ class CheckpointFolder:
             format=FORMAT,
             fingerprint=self._fingerprint,
             method=self.method,
+            run_id=watch.run_id(),
+            restarts=watch.restarts(),
             iteration=ledger.iteration,
             online=ledger.online,
             history=np.array(ledger.history, dtype=np.float64),
@@ -138,6 +141,15 @@ def load_checkpoint(path: Path, scenario: Scenario, method: str) -> Resumption:
         grid=manifest.grid,
         shards=partial(_read_shards, [path.absolute() / name for name in manifest.shards]),
     )
+
+
+def own_checkpoint(path: Path, scenario: Scenario, method: str) -> tuple[Resumption | None, int]:
+    """For a restarted run: its last checkpoint if that is sound, and the number of restarts since."""
+    with contextlib.suppress(InputError):
+        manifest = _read_manifest(path)
+        if manifest.run_id == watch.run_id():
+            return load_checkpoint(path, scenario, method), watch.restarts() - manifest.restarts
+    return None, watch.restarts()
 
 
 def fingerprint(scenario: Scenario) -> str:

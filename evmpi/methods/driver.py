@@ -92,7 +92,9 @@ class Solve:
         return time.perf_counter() - self.began
 
     def book_restarts(self, count: int) -> None:
-        """This solve replaces one that crashed or stalled, whose time still counts against the limit."""
+        """This solve replaces some that crashed or stalled, whose time still counts against the limit."""
+        if not count:
+            return
         self.ledger.book_restarts(count)
         self.began, self.saved_at_s, self.earlier_s = self.began - self.earlier_s, self.earlier_s, 0.0
         self.failures_told = len(self.ledger.failures)

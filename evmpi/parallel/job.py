@@ -1,11 +1,13 @@
 """One running MPI job: its messages, and ending it without a trace."""
 
 import contextlib
+import ctypes
 import json
 import os
 import selectors
 import signal
 import subprocess
+import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
@@ -14,6 +16,7 @@ from evmpi.parallel.watch import MARK
 
 Message = dict[str, Any]
 
+PR_SET_PDEATHSIG = 1  # from linux/prctl.h
 TIDY_UP_S = 1.0  # for mpirun to remove its files and end ranks on other machines
 
 
@@ -28,6 +31,7 @@ class Job:
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             start_new_session=True,
+            preexec_fn=_prepare_mpirun,
         )
         self._streams = selectors.DefaultSelector()
         for stream in (self.process.stdout, self.process.stderr):
@@ -70,7 +74,7 @@ class Job:
         if self.process.poll() == 0 and not self._ranks():
             return
         self._kill_ranks()
-        for number in (signal.SIGCONT, signal.SIGTERM, signal.SIGKILL):
+        for number in (signal.SIGCONT, signal.SIGINT, signal.SIGKILL):
             self.process.send_signal(number)
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self.process.wait(TIDY_UP_S)
@@ -100,6 +104,14 @@ class Job:
                 if is_ours and psutil.Process(pid).status() != psutil.STATUS_ZOMBIE:
                     living.add(pid)
         return living - {self.process.pid}
+
+
+def _prepare_mpirun() -> None:
+    # At a time limit Slurm sends SIGTERM to every process, and mpirun would kill the ranks before they
+    # had saved anything.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGINT)  # do not outlive a killed launcher
 
 
 def _parse(line: str) -> Iterator[Message]:

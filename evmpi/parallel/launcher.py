@@ -4,22 +4,24 @@ mpirun's exit status says nothing: under ULFM it is 0 even when every rank was k
 only when one of its ranks has sent an "end" message, which it does once the result is in place.
 """
 
+import os
 import sys
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from evmpi.model.errors import SolveError
 from evmpi.parallel.job import Job, Message
-from evmpi.parallel.mpirun import find_mpirun
+from evmpi.parallel.mpirun import find_mpirun, scratch_space
 from evmpi.parallel.signals import StopRequest
-from evmpi.parallel.watch import PULSE_VARIABLE, RESTARTS_VARIABLE
+from evmpi.parallel.watch import PULSE_VARIABLE, RESTARTS_VARIABLE, RUN_VARIABLE
 
 START_UP_ALLOWANCE_S = 5.0  # on top of the stall timeout, until all ranks have joined
 FAREWELL_S = 1.0  # for the ranks to finalize after the end
 LOOK_EVERY_S = 0.05
 PULSES_PER_TIMEOUT = 5
-OUTPUT_LINES_KEPT = 30
+OUTPUT_LINES_KEPT = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +37,7 @@ def launch(
 ) -> Message:
     """Run Python with these arguments on every rank, and return the job's "end" message.
 
-    Messages of other kinds go to `show`. After a "checkpoint" message, a restart adds `--resume PATH`.
+    Messages of other kinds go to `show`. A restarted program finds its own checkpoint, by `watch.run_id`.
     """
     return _Launcher(program, plan, show, stop).run()
 
@@ -51,28 +53,23 @@ class _Launcher:
         self.command = [*mpirun.command(plan.ranks, ulfm=ulfm), sys.executable, "-P", *program]
         self.environment = mpirun.environment(ulfm=ulfm)
         self.environment[PULSE_VARIABLE] = str(plan.stall_timeout_s / PULSES_PER_TIMEOUT)
-        self.checkpoint: str | None = None
-        self.restarts_since_checkpoint = 0
-        self.output: list[str] = []
+        self.environment[RUN_VARIABLE] = os.urandom(8).hex()
+        self.output: deque[str] = deque(maxlen=OUTPUT_LINES_KEPT)
 
     def run(self) -> Message:
-        for restarts in range(self.plan.max_restarts + 1):
-            resume = [f"--resume={self.checkpoint}"] if self.checkpoint else []
-            self.environment[RESTARTS_VARIABLE] = str(self.restarts_since_checkpoint)
+        most = self.plan.max_restarts
+        for restarts in range(most + 1):
             self.output.clear()
-            with Job([*self.command, *resume], self.environment) as job:
-                ending = self._watch(job)
+            with scratch_space() as scratch:
+                environment = scratch | self.environment | {RESTARTS_VARIABLE: str(restarts)}
+                with Job(self.command, environment) as job:
+                    ending = self._watch(job)
             if not isinstance(ending, str):
                 return ending
-            if restarts < self.plan.max_restarts:
-                origin = "the last checkpoint" if self.checkpoint else "the beginning"
-                count = f"{restarts + 1} of at most {self.plan.max_restarts}"
-                self.show({"kind": "note", "text": f"{ending}; restarting from {origin} ({count})"})
-                self.restarts_since_checkpoint += 1
-        for text in self.output[-OUTPUT_LINES_KEPT:]:
-            self.show({"kind": "note", "text": text})
-        advice = f"; --resume {self.checkpoint} goes on from the last checkpoint" if self.checkpoint else ""
-        raise SolveError(f"{ending}, and no restart is left{advice}")
+            if restarts < most:
+                self.show({"kind": "note", "text": f"{ending}; restart {restarts + 1} of at most {most}"})
+        said = "".join(f"\n  {line}" for line in self.output)
+        raise SolveError(f"{ending}, and no restart is left" + (f". It printed:{said}" if said else ""))
 
     def _watch(self, job: Job) -> Message | str:
         """The "end" message, or what went wrong."""
@@ -83,9 +80,11 @@ class _Launcher:
                 if message["kind"] == "end":
                     _wait_for_exit(job)
                     return message
-                self._take(message)
+                self.show(message)
                 is_ready |= message["kind"] == "ready"
-                if message["kind"] != "output":
+                if message["kind"] == "output":
+                    self.output.append(message["text"])
+                else:
                     quiet_s = 0.0 if is_ready else -START_UP_ALLOWANCE_S
             if self.stop.is_made and is_ready and not is_asked_to_stop:
                 job.ask_ranks_to_stop()  # any sooner, and it could kill a rank that has no handler yet
@@ -96,13 +95,6 @@ class _Launcher:
             if quiet_s > self.plan.stall_timeout_s:
                 return f"the MPI job made no progress for {self.plan.stall_timeout_s:g} s"
         return f"the MPI job ended without a result (mpirun's status was {job.process.returncode})"
-
-    def _take(self, message: Message) -> None:
-        if message["kind"] == "checkpoint":
-            self.checkpoint, self.restarts_since_checkpoint = message["path"], 0
-        elif message["kind"] == "output":
-            self.output = [*self.output[-OUTPUT_LINES_KEPT:], message["text"]]
-        self.show(message)
 
 
 def _wait_for_exit(job: Job) -> None:

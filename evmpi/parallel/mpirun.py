@@ -1,17 +1,21 @@
 """Finding the program that starts MPI jobs, and the flags that suit it."""
 
+import contextlib
 import os
 import re
 import shutil
 import subprocess
 import sys
 import sysconfig
+import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from evmpi.model.errors import InputError
 
 MPIRUN_VARIABLE = "EVMPI_MPIRUN"
+SHARED_MEMORY = "/dev/shm"
 # Where a batch system has given the job several machines, mpirun spreads over them by itself.
 _HOST_LIST_VARIABLES = ("PBS_NODEFILE", "LSB_MCPU_HOSTS", "PE_HOSTFILE", "PRTE_MCA_prte_default_hostfile")
 
@@ -62,6 +66,18 @@ def find_mpirun() -> Mpirun:
     ).stdout
     version = re.search(r"\((?:Open MPI|OpenRTE)\) (\d+)", said)
     return Mpirun(path, int(version[1]) if version else None)
+
+
+@contextlib.contextmanager
+def scratch_space() -> Iterator[dict[str, str]]:
+    """Variables that put Open MPI's files where they are removed even if mpirun is killed."""
+    if not (_is_one_machine() and os.access(SHARED_MEMORY, os.W_OK)):
+        yield {}
+        return
+    with tempfile.TemporaryDirectory(
+        prefix="evmpi-", dir=SHARED_MEMORY, ignore_cleanup_errors=True
+    ) as folder:
+        yield {"OMPI_MCA_btl_sm_backing_directory": folder, "PRTE_MCA_prte_tmpdir_base": folder}
 
 
 def _is_one_machine() -> bool:

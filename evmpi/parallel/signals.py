@@ -30,6 +30,7 @@ def stop_requests() -> Iterator[StopRequest]:
         for number in _STOP_SIGNALS:
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
                 previous[number] = signal.signal(number, request._handle)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, previous)  # some mpiruns pass their own mask on
     try:
         yield request
     finally:

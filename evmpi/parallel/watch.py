@@ -16,16 +16,23 @@ from typing import Any
 from evmpi.model.errors import InputError, SolveError
 
 MARK = "\x1eevmpi "
-PULSE_VARIABLE = "EVMPI_PULSE_SECONDS"  # set by the launcher alone
+# The launcher alone sets these.
+RUN_VARIABLE = "EVMPI_RUN"
+PULSE_VARIABLE = "EVMPI_PULSE_SECONDS"
 RESTARTS_VARIABLE = "EVMPI_RESTARTS"
 LEAST_BUSY_SHARE = 0.002  # of one core; below it a rank is blocked, not computing
 
 
 def is_watched() -> bool:
-    return PULSE_VARIABLE in os.environ
+    return RUN_VARIABLE in os.environ
 
 
-def restarts_since_checkpoint() -> int:
+def run_id() -> str:
+    """The same for all restarts of one command, and for no other. Empty with no launcher."""
+    return os.environ.get(RUN_VARIABLE, "")
+
+
+def restarts() -> int:
     return int(os.environ.get(RESTARTS_VARIABLE, "0"))
 
 
