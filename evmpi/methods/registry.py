@@ -26,7 +26,12 @@ def method_for(scenario: Scenario, settings: Settings) -> type[Method]:
     """The chosen method, if it can honour the whole scenario."""
     if settings.method not in METHODS:
         raise InputError(f'there is no method "{settings.method}"; choose from {", ".join(METHODS)}')
-    module, name = METHODS[settings.method].split(".")
+    path = METHODS[settings.method]
+    if settings.semi_distributed:
+        if settings.method != "dual-accelerated":
+            raise InputError(f"semi-distributed is a form of dual-accelerated, not of {settings.method}")
+        path = "dual_semi_distributed.SemiDistributed"
+    module, name = path.split(".")
     method: type[Method] = getattr(import_module(f"evmpi.methods.{module}"), name)
     if refused := method.refusals(scenario, settings):
         able = "central" if settings.method.startswith("admm") else "admm"

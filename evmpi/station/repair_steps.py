@@ -6,6 +6,9 @@ from evmpi.station.compiled import compiled
 from evmpi.station.slots import Rules, Slots
 
 NOISE_KW = 1e-11
+# Prices this close, relatively, count as equal. A session that is optimally a little short, or a little over its
+# need, meets a price exactly at the threshold, and the price's error must not then move all of that energy.
+TIE = 1e-2
 
 
 @compiled
@@ -21,7 +24,9 @@ def price_slots(slots: Slots, rules: Rules, slope: Floats, power_kw: Floats, cos
 
 
 @compiled
-def trim(slots: Slots, rules: Rules, cost_per_kwh: Floats, power_kw: Floats, reserve_kw: Floats) -> None:
+def trim(
+    slots: Slots, rules: Rules, cost_per_kwh: Floats, power_kw: Floats, reserve_kw: Floats, tie: float
+) -> None:
     """Keep each plug's limit and each session's room, and give up firm energy that is paid for needlessly."""
     for session in range(len(slots.first_step)):
         first, end = slots.start[session], slots.start[session + 1]
@@ -37,7 +42,8 @@ def trim(slots: Slots, rules: Rules, cost_per_kwh: Floats, power_kw: Floats, res
                     dearest = slot
             if dearest < 0:
                 break
-            wanted_kwh = rules.need_kwh[session] if cost_per_kwh[dearest] > 0.0 else rules.room_kwh[session]
+            is_costly = cost_per_kwh[dearest] > tie
+            wanted_kwh = rules.need_kwh[session] if is_costly else rules.room_kwh[session]
             enough_kw = power_kw[dearest] - max(energy_kwh - wanted_kwh, 0.0) / slots.hours[dearest]
             kept_kw = max(enough_kw, reserve_kw[dearest], 0.0)
             energy_kwh -= slots.hours[dearest] * (power_kw[dearest] - kept_kw)
@@ -69,6 +75,7 @@ def propose_top_up(
     rules: Rules,
     cost_per_kwh: Floats,
     power_kw: Floats,
+    recovery_kw: Floats,
     full: Bools,
     spare_kw: Floats,
     extra_kw: Floats,
@@ -81,19 +88,19 @@ def propose_top_up(
         for slot in range(first, end):
             lacking_kwh -= slots.hours[slot] * power_kw[slot]
         while lacking_kwh > NOISE_KW:
-            cheapest, least = -1, rules.shortfall_price[session]
+            cheapest, least, its_room_kw = -1, (1.0 - TIE) * rules.shortfall_price[session], 0.0
             for slot in range(first, end):
-                if cost_per_kwh[slot] <= least and extra_kw[slot] == 0.0:
+                if cost_per_kwh[slot] < least and extra_kw[slot] == 0.0:
                     t = slots.step[slot]
-                    room_kw = min(rules.max_kw[session] - power_kw[slot], spare_kw[station, t])
+                    room_kw = min(
+                        rules.max_kw[session] - power_kw[slot] - recovery_kw[slot], spare_kw[station, t]
+                    )
                     if room_kw > NOISE_KW and not full[station, t]:
-                        cheapest, least = slot, cost_per_kwh[slot]
+                        cheapest, least, its_room_kw = slot, cost_per_kwh[slot], room_kw
             if cheapest < 0:
                 break
-            t = slots.step[cheapest]
-            room_kw = min(rules.max_kw[session] - power_kw[cheapest], spare_kw[station, t])
-            extra_kw[cheapest] = min(room_kw, lacking_kwh / slots.hours[cheapest])
-            spare_kw[station, t] -= extra_kw[cheapest]
+            extra_kw[cheapest] = min(its_room_kw, lacking_kwh / slots.hours[cheapest])
+            spare_kw[station, slots.step[cheapest]] -= extra_kw[cheapest]
             lacking_kwh -= slots.hours[cheapest] * extra_kw[cheapest]
             used += 1
     return used
