@@ -88,12 +88,11 @@ def _solve(arguments: argparse.Namespace, world: World, reporter: "_Reporter", s
         checkpoints=checkpoints,
         deliver=deliver,
     )
-    solve = Solve(world, shelf.fetch, inputs.settings, inputs.start, inputs.faults, hooks)
-    solve.book_restarts(inputs.restarts)
+    solve = Solve(world, shelf.fetch, inputs.settings, inputs.start, inputs.faults, hooks, inputs.restarts)
     if isinstance(inputs.start, Resumption) and world.rank == 0:
         reporter.note(f"resuming at iteration {inputs.start.iteration}")
-    del inputs
-    status = world.persist(solve.attempt)
+    del inputs  # of the whole fleet's sessions, only the shelf's file is left
+    status = solve.finish()
     assert isinstance(status, Status)
     return _exit_status(status)
 

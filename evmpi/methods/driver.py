@@ -2,28 +2,29 @@
 
 import math
 import os
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from evmpi.methods.base import Certificate, Method, Round
+from evmpi.methods.base import Method, Round
 from evmpi.methods.hooks import Hooks, Resumption
+from evmpi.methods.outcome import collect, load_ac_check
 from evmpi.methods.registry import method_for
+from evmpi.methods.stopping import EARLY_STOPS, Ending, Stopwatch, convergence
 from evmpi.model.columns import NONE, Ints
-from evmpi.model.result import History, Result, Status
+from evmpi.model.grid import Grid
+from evmpi.model.result import Result, Status
 from evmpi.model.scenario import Scenario
 from evmpi.model.settings import Settings
 from evmpi.model.warm import Guess, WarmState
-from evmpi.parallel import gathering, placement
+from evmpi.parallel import placement
 from evmpi.parallel.block import Block
 from evmpi.parallel.cutting import cut_block, cut_guess
 from evmpi.parallel.faults import Faults
 from evmpi.parallel.recovery import Entry, Ledger, Shard, roll_call, state_for
 from evmpi.parallel.saboteur import Saboteur
-from evmpi.parallel.usage import Usage, memory_mb, statistics_of
 from evmpi.parallel.world import World, world_of
 
 
@@ -42,14 +43,13 @@ def run(
     """
     faults = faults or Faults()
     with world_of(comm, cooperative=faults.cooperative) as world:
-        solve = Solve(world, lambda: scenario, settings, guess, faults, hooks or Hooks())
-        result = world.persist(solve.attempt)
+        result = Solve(world, lambda: scenario, settings, guess, faults, hooks or Hooks()).finish()
     assert isinstance(result, Result)
     return result
 
 
 class Solve:
-    """One rank's side of a solve. `attempt` is the step for `World.persist`."""
+    """One rank's side of a solve."""
 
     def __init__(
         self,
@@ -59,57 +59,62 @@ class Solve:
         start: Guess | Resumption | None,
         faults: Faults,
         hooks: Hooks,
+        restarts: int = 0,
     ) -> None:
-        """`fetch` gives the whole scenario, which is not held while iterating."""
-        self.world, self.fetch, self.settings, self.start, self.hooks = world, fetch, settings, start, hooks
-        scenario = fetch()
-        self.method_class = method_for(scenario, settings)
-        self.began = time.perf_counter()  # moved on by the time that loading code takes
-        self.earlier_s = 0.0
+        """`fetch` gives the whole scenario, which is not held while iterating.
 
-        own_placement = self.method_class.place(scenario, world.launched)
-        self.has_own_placement = own_placement is not None
-        host = placement.place(scenario, world.launched) if own_placement is None else own_placement.copy()
-        self.ledger = Ledger(members=tuple(range(world.launched)), host=host)
-        if isinstance(start, Resumption):
-            host[~start.online] = NONE
-            self.ledger.iteration = start.iteration
-            self.ledger.history, self.ledger.failures = list(start.history), list(start.failures)
-            self.earlier_s = start.history[-1].seconds if start.history else 0.0
-        self.first_iteration = self.ledger.iteration
-        past = start.iteration if isinstance(start, Resumption) else -1
-        self.saboteur = Saboteur(faults, scenario, world, settings.seed, past)
-
+        `restarts` counts the jobs that crashed or stalled since `start`.
+        """
+        self.world, self.fetch, self.settings, self.start = world, fetch, settings, start
+        self.faults, self.hooks, self.restarts = faults, hooks, restarts
+        self.clock = Stopwatch()
         self.method: Method | None = None
         self.shard: Shard | None = None  # the last method's state, until the next method is built
         self.outcome: Result | Status | None = None
-        self.is_retry = world.size < world.launched
-        self.failures_told = len(self.ledger.failures)
-        self.saved_at_s, self.failures_saved = 0.0, len(self.ledger.failures)
 
-    @property
-    def seconds(self) -> float:
-        return time.perf_counter() - self.began
-
-    def book_restarts(self, count: int) -> None:
-        """This solve replaces some that crashed or stalled, whose time still counts against the limit."""
-        if not count:
-            return
-        self.ledger.book_restarts(count)
-        self.began, self.saved_at_s, self.earlier_s = self.began - self.earlier_s, self.earlier_s, 0.0
-        self.failures_told = len(self.ledger.failures)
-
-    def attempt(self) -> Result | Status:
+    def finish(self) -> Result | Status:
         """The result or, if that goes to `Hooks.deliver`, its status."""
+        self.clock.set(self.world.persist(self._set_up))
+        self.is_retry = self.world.size < self.world.launched
+        return self.world.persist(self._attempt)
+
+    def _set_up(self) -> float:
+        """Returns the seconds used so far, which leave out imports and waiting for other ranks' imports."""
+        scenario, start, launched = self.fetch(), self.start, self.world.launched
+        self.method_class = method_for(scenario, self.settings)
+        earlier_s = start.history[-1].seconds if isinstance(start, Resumption) and start.history else 0.0
+        self.clock.set(earlier_s)
+        # A restart goes on under the same time limit, but a user who resumes has given a new one.
+        limit_s = self.settings.time_limit
+        self.deadline_s = math.inf if limit_s is None else limit_s + (0.0 if self.restarts else earlier_s)
+
+        own_placement = self.method_class.place(scenario, launched)
+        self.has_own_placement = own_placement is not None
+        host = placement.place(scenario, launched) if own_placement is None else own_placement.copy()
+        self.ledger = ledger = Ledger(members=tuple(range(launched)), host=host)
+        if isinstance(start, Resumption):
+            host[~start.online] = NONE
+            ledger.iteration, ledger.grid = start.iteration, start.grid
+            ledger.history, ledger.failures = list(start.history), list(start.failures)
+        ledger.book_restarts(self.restarts)
+        past = ledger.iteration if isinstance(start, Resumption) else -1
+        self.saboteur = Saboteur(self.faults, scenario, self.world, self.settings.seed, past)
+        self.first_iteration, self.saved_at_s = ledger.iteration, earlier_s
+        self.failures_told = self.failures_saved = len(ledger.failures)
+        return self.clock.seconds
+
+    def _attempt(self) -> Result | Status:
         if self.is_retry:
             self.saboteur.die_if_due(self.ledger.iteration)
             if finished := self._earlier_outcome():
                 return finished
             self._recover()
         self.is_retry = True
-        while not (ending := self._iterate(self._build())):
-            self._put_state_aside()
-        return self._conclude(*ending)
+        while True:
+            ending = self._iterate(self._build())
+            if outcome := ending and self._conclude(ending):
+                return outcome
+            self._put_state_aside()  # stations went offline, or limits were tightened
 
     def _earlier_outcome(self) -> Result | Status | None:
         """A rank that dies once the result is complete costs nothing."""
@@ -135,31 +140,34 @@ class Solve:
         if self.method:
             self.shard, self.method = _shard_of(self.method), None
 
+    def _scenario(self) -> Scenario:
+        return replace(self.fetch(), grid=self.ledger.grid) if self.ledger.grid else self.fetch()
+
     def _build(self) -> Method:
         if self.hooks.failure and self.world.rank == 0:
             for failure in self.ledger.failures[self.failures_told :]:
                 self.hooks.failure(failure)
         self.failures_told = len(self.ledger.failures)
-        block = cut_block(self.fetch(), self.ledger.host, self.world)
+        block = cut_block(self._scenario(), self.ledger.host, self.world)
         if self.ledger.iteration == self.first_iteration:
-            self._load_code(block)
+            with self.clock.paused():
+                self._load_code(block)
+            self.world.traffic.reset()
         self.method = self.method_class(block, self.settings, self._start_for(block))
         self.shard = None
         return self.method
 
     def _load_code(self, block: Block) -> None:
         """The largest block of each machine goes first, so that the others find its compiled code cached."""
-        world = self.world
-        machine = os.uname().nodename
+        world, machine = self.world, os.uname().nodename
         sizes = world.allgather((machine, len(block.stations)))
         first = max((rank for rank, size in enumerate(sizes) if size[0] == machine), key=sizes.__getitem__)
-        paused, traffic_s = time.perf_counter(), world.traffic.seconds
         for has_turn in (world.rank == first, world.rank != first):
             if has_turn:
+                if block.scenario.grid and world.rank == 0:
+                    load_ac_check()
                 self.method_class.load_code(block, self.settings)
             world.barrier()
-        self.began += time.perf_counter() - paused
-        world.traffic.seconds = traffic_s
 
     def _start_for(self, block: Block) -> WarmState | Guess | None:
         if self.shard:
@@ -168,58 +176,46 @@ class Solve:
             return state_for(block.stations, block.sessions, self.start.shards(block.stations))
         return self.start and cut_guess(self.start, block)
 
-    def _iterate(self, method: Method) -> tuple[Status, Certificate | None] | None:
-        """Why to stop, with the certificate if that is why. None when stations went offline."""
+    def _iterate(self, method: Method) -> Ending | None:
+        """None when stations went offline."""
         ledger, settings = self.ledger, self.settings
         limit = method.max_iterations if settings.max_iterations is None else settings.max_iterations
         last = Round(iterations=0)
         while True:
             interrupted, out_of_time, checkpoint_due = self._poll()
+            self.start = None  # every rank now has a state of its own
             if self.saboteur.strike(ledger):
                 return None
-            if ending := self._convergence(last, method.block.scenario):
+            if ending := convergence(last, method.block.scenario, settings):
                 return ending
             stops = (interrupted, out_of_time, ledger.iteration >= limit)
             if self.hooks.checkpoints and (checkpoint_due or any(stops)):
                 self.hooks.checkpoints.save(self.world, ledger, _shard_of(method))
-                self.saved_at_s, self.failures_saved = self.seconds, len(ledger.failures)
+                self.saved_at_s, self.failures_saved = self.clock.seconds, len(ledger.failures)
             if any(stops):
-                return (Status.INTERRUPTED, Status.TIME_LIMIT, Status.ITERATION_LIMIT)[
-                    stops.index(True)
-                ], None
+                return Ending(EARLY_STOPS[stops.index(True)])
             most = min(limit - ledger.iteration, self.saboteur.rounds_left(ledger.iteration))
             last = method.advance(ledger.iteration, most)
             self._record(last)
 
     def _poll(self) -> list[bool]:
         """Clocks and signals differ between ranks, so what they call for is decided together."""
-        seconds, checkpoints = self.seconds, self.hooks.checkpoints
-        has_lost_ranks = any(failure.ranks for failure in self.ledger.failures[self.failures_saved :])
-        calls = [
-            self.hooks.interrupted(),
-            self.settings.time_limit is not None and seconds >= self.settings.time_limit,
-            checkpoints is not None
-            and (has_lost_ranks or seconds - self.saved_at_s >= checkpoints.interval_s),
-        ]
+        seconds, checkpoints = self.clock.seconds, self.hooks.checkpoints
+        checkpoint_due = checkpoints is not None and (
+            seconds - self.saved_at_s >= checkpoints.interval_s
+            or any(failure.ranks for failure in self.ledger.failures[self.failures_saved :])
+        )
+        calls = [self.hooks.interrupted(), seconds >= self.deadline_s, checkpoint_due]
         if self.world.size == 1:
             return calls
         return [call > 0 for call in self.world.max(np.array(calls, dtype=np.float64)).tolist()]
-
-    def _convergence(self, last: Round, scenario: Scenario) -> tuple[Status, Certificate | None] | None:
-        certificate = last.certificate
-        if self.settings.stop == "residual" and not math.isnan(last.primal_residual):
-            if last.residuals_met:
-                return Status.RESIDUALS_MET, None
-        elif certificate and certificate.gap <= certificate.wanted_gap(scenario, self.settings.tolerance):
-            return Status.SOLVED, certificate
-        return (Status.GAP_OPEN, None) if last.exhausted else None
 
     def _record(self, last: Round) -> None:
         ledger, certificate = self.ledger, last.certificate
         ledger.iteration += last.iterations
         entry = Entry(
             ledger.iteration,
-            self.earlier_s + self.seconds,
+            self.clock.seconds,
             last.primal_residual,
             last.dual_residual,
             certificate.cost if certificate else math.nan,
@@ -229,50 +225,30 @@ class Solve:
         if self.hooks.progress and self.world.rank == 0:
             self.hooks.progress(entry)
 
-    def _conclude(self, status: Status, certificate: Certificate | None) -> Result | Status:
-        method, world, deliver = self.method, self.world, self.hooks.deliver
-        assert method
-        certificate = certificate or method.certify()
-        if certificate.gap <= certificate.allowed_gap(self.settings.tolerance):
-            status = Status.SOLVED
-        answer = method.answer()
-        usage = Usage(replace(world.traffic), *memory_mb())
-        own = (gathering.pack(method.block, answer.schedule, answer.prices), usage)
-        gathered = world.gather(own) if deliver else world.allgather(own)
-        if gathered is None:
-            return status
-        scenario, ledger = self.fetch(), self.ledger
-        parcels, usages = zip(*gathered, strict=True)
-        schedule = gathering.whole_schedule(scenario, parcels)
-        solve_seconds = self.earlier_s + self.seconds
-        result = Result(
-            scenario=scenario,
-            settings=self.settings,
-            status=status,
-            schedule=schedule,
-            online=ledger.online,
-            cost=float(certificate.cost),
-            lower_bound=float(certificate.lower_bound),
-            iterations=int(ledger.iteration),
-            solve_seconds=solve_seconds,
-            prices=gathering.whole_prices(scenario, parcels),
-            history=_history(ledger.history, certificate),
-            failures=tuple(ledger.failures),
-            statistics=statistics_of(usages, world.launched, ledger.iteration - self.first_iteration)
-            | answer.statistics,
-            notes=(*answer.notes, *self.saboteur.notes(ledger.iteration)),
+    def _conclude(self, ending: Ending) -> Result | Status | None:
+        """None when the grid's limits were tightened, so that the solve must go on."""
+        assert self.method
+        deliver = self.hooks.deliver
+        outcome = collect(
+            self.method,
+            ending,
+            self.world,
+            self.ledger,
+            fetch=self._scenario,
+            clock=self.clock,
+            rounds=self.ledger.iteration - self.first_iteration,
+            for_every_rank=deliver is None,
         )
+        if isinstance(outcome, Grid):
+            self.ledger.grid = outcome
+            return None
+        if isinstance(outcome, Status):
+            return outcome
+        result = replace(outcome, notes=(*outcome.notes, *self.saboteur.notes(self.ledger.iteration)))
         if deliver:
             deliver(result)
-        self.outcome = status if deliver else result
+        self.outcome = result.status if deliver else result
         return self.outcome
-
-
-def _history(entries: list[Entry], last: Certificate) -> History:
-    table = np.array(entries, dtype=np.float64).reshape(-1, len(Entry._fields))
-    columns: dict[str, Any] = dict(zip(Entry._fields, table.T.copy(), strict=True))
-    columns["cost"][-1:], columns["lower_bound"][-1:] = last.cost, last.lower_bound
-    return History(**columns | {"iteration": columns["iteration"].astype(np.int64)})
 
 
 def _shard_of(method: Method) -> Shard:

@@ -1,9 +1,11 @@
 """How a command takes its place in the MPI job that it was started in, if any."""
 
+import contextlib
+import io
 import pickle
 import tempfile
 from collections.abc import Callable
-from typing import Generic
+from typing import IO, Generic
 
 from evmpi.model.errors import InputError, SolveError
 from evmpi.parallel.environment import is_under_launcher, require_one_job
@@ -39,8 +41,13 @@ class Shelf(Generic[Value]):
     """Keeps a large value in a nameless temporary file, so that it takes no memory until it is fetched."""
 
     def __init__(self, pickled: bytes) -> None:
-        self._file = tempfile.SpooledTemporaryFile(SPILL_ABOVE_BYTES)  # noqa: SIM115
-        self._file.write(pickled)
+        self._file: IO[bytes] = io.BytesIO(pickled)
+        if len(pickled) > SPILL_ABOVE_BYTES:
+            with contextlib.suppress(OSError):  # with no room on disk, it stays in memory
+                file = tempfile.TemporaryFile()  # noqa: SIM115
+                file.write(pickled)
+                file.flush()
+                self._file = file
 
     def __del__(self) -> None:
         self._file.close()

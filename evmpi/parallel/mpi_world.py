@@ -18,7 +18,7 @@ from evmpi.model.columns import Floats
 from evmpi.model.errors import InputError, SolveError
 from evmpi.parallel.environment import ulfm_is_on
 from evmpi.parallel.team import Team
-from evmpi.parallel.watch import last_words
+from evmpi.parallel.watch import explain, last_words
 from evmpi.parallel.world import RanksLost, Traffic, Value, World
 
 ERROR_PATIENCE_S = 3.0  # without ULFM: how long a rank with an exception waits for the others to stop too
@@ -202,7 +202,7 @@ class MpiWorld(MpiTeam, World):
     def _for_others(self, error: BaseException | None) -> Exception | None:
         if error is None or type(error) in (InputError, SolveError):
             return cast(Exception | None, error)
-        return SolveError(f"rank {self.launch_rank} failed: {error!r}")
+        return SolveError(f"rank {self.launch_rank} failed: {explain(error)}")
 
     def _abort(self, error: BaseException, *, is_crash: bool = False) -> NoReturn:
         self.home.Abort(last_words(error, is_crash=is_crash))

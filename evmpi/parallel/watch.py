@@ -79,13 +79,22 @@ def status_for(error: BaseException) -> int:
     return 2 if isinstance(error, InputError) else 1
 
 
+def explain(error: BaseException) -> str:
+    """A sentence for what can go wrong in normal use, and a traceback for a bug."""
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, InputError | SolveError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory; more ranks on more machines would each need less"
+    return "".join(traceback.format_exception(error)).rstrip()
+
+
 def last_words(error: BaseException, *, is_crash: bool = False) -> int:
     """Report why this rank gives up, and return the exit status. Only a crash is worth a restart."""
     status = status_for(error)
-    if isinstance(error, InputError | SolveError | OSError):
-        text = "".join(f"evmpi: {problem}\n" for problem in str(error).splitlines())
-    else:
-        text = "".join(traceback.format_exception(error))
+    problems = error.problems if isinstance(error, InputError) else [explain(error)]
+    text = "".join(f"evmpi: {problem}\n" for problem in problems)
     if is_watched() and not is_crash:
         tell("end", status=status, error=text)
     else:

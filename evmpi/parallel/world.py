@@ -22,6 +22,9 @@ class Traffic:
     seconds: float = 0.0  # waiting for slower ranks included
     waiting: bool = False  # inside an MPI call just now
 
+    def reset(self) -> None:
+        self.messages, self.bytes, self.seconds = 0, 0, 0.0
+
 
 class World(Alone):
     """One process with no MPI. `MpiWorld` does the same for many."""

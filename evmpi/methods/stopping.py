@@ -1,0 +1,50 @@
+"""When a solve stops, and the clock that it runs by."""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from evmpi.methods.base import Certificate, Round
+from evmpi.model.result import Status
+from evmpi.model.scenario import Scenario
+from evmpi.model.settings import Settings
+
+EARLY_STOPS = (Status.INTERRUPTED, Status.TIME_LIMIT, Status.ITERATION_LIMIT)
+
+
+class Ending(NamedTuple):
+    status: Status
+    certificate: Certificate | None = None  # if that of the last round is the reason
+
+
+def convergence(last: Round, scenario: Scenario, settings: Settings) -> Ending | None:
+    """A method that reports no residuals stops on the gap, whichever test was asked for."""
+    certificate = last.certificate
+    if settings.stop == "residual" and not math.isnan(last.primal_residual):
+        if last.residuals_met:
+            return Ending(Status.RESIDUALS_MET)
+    elif certificate and certificate.gap <= certificate.wanted_gap(scenario, settings.tolerance):
+        return Ending(Status.SOLVED, certificate)
+    return Ending(Status.GAP_OPEN) if last.exhausted else None
+
+
+class Stopwatch:
+    def __init__(self) -> None:
+        self._began = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    def set(self, seconds: float) -> None:
+        self._began = time.perf_counter() - seconds
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        seconds = self.seconds
+        try:
+            yield
+        finally:
+            self.set(seconds)
