@@ -1,0 +1,23 @@
+"""What a station sets for each of its sessions when they act one by one: a power limit and a tariff."""
+
+import numpy as np
+
+from evmpi.model.columns import Floats, Ints
+from evmpi.model.scenario import Scenario
+
+
+def plug_kw(scenario: Scenario) -> tuple[Floats, Floats]:
+    """The most that each session can draw, and give back, with its station to itself."""
+    sessions = scenario.sessions
+    station_kw = scenario.stations.max_kw[sessions.station]
+    return np.minimum(sessions.max_kw, station_kw), np.minimum(sessions.discharge_kw, station_kw)
+
+
+def tariffs_of(scenario: Scenario) -> tuple[Floats, Ints]:
+    """The distinct rows of energy prices, and each session's row. Energy with no meter is free."""
+    prices = np.vstack([scenario.meters.energy_price, np.zeros(len(scenario.horizon))])
+    numbers: dict[bytes, int] = {}
+    tariff = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in prices])
+    tariffs = np.empty((len(numbers), prices.shape[1]))
+    tariffs[tariff] = prices
+    return tariffs, tariff[scenario.stations.meter[scenario.sessions.station]]
