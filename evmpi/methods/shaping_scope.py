@@ -6,7 +6,7 @@ from evmpi.model.columns import NONE, Bools, Floats, Ints, Table, add_by_row
 from evmpi.model.errors import InputError
 from evmpi.model.scenario import Scenario
 from evmpi.model.settings import Settings
-from evmpi.station.terms import plug_kw
+from evmpi.station.terms import plug_kw, step_span
 
 ROUNDING_KW = 1e-9
 
@@ -60,12 +60,11 @@ def crowded_stations(scenario: Scenario) -> Bools:
 
 def plugged_sum(scenario: Scenario, values: Floats, group: Ints, group_count: int) -> Floats:
     """Groups x steps: the sum of a value over the sessions that are plugged in for some of each step."""
-    sessions, edges_s = scenario.sessions, scenario.horizon.edges_s
-    first = np.maximum(np.searchsorted(edges_s, sessions.arrival_s, side="right") - 1, 0)
-    end = np.minimum(np.searchsorted(edges_s, sessions.departure_s), len(scenario.horizon))
-    row_start, cells = (group + 1) * len(edges_s), (group_count + 1) * len(edges_s)
+    first, end = step_span(scenario)
+    edges = len(scenario.horizon) + 1
+    row_start, cells = (group + 1) * edges, (group_count + 1) * edges
     changes = np.bincount(row_start + first, values, cells) - np.bincount(row_start + end, values, cells)
-    return changes.reshape(-1, len(edges_s))[1:, :-1].cumsum(axis=1, dtype=np.float64)
+    return changes.reshape(-1, edges)[1:, :-1].cumsum(axis=1, dtype=np.float64)
 
 
 def _feeders_in_reach(scenario: Scenario) -> tuple[Bools, Bools]:

@@ -12,6 +12,7 @@ import numpy as np
 from evmpi.model.columns import Floats, Ints
 from evmpi.model.scenario import SECONDS_PER_HOUR, Scenario
 from evmpi.station.compiled import compiled
+from evmpi.station.response import Responders
 from evmpi.station.terms import plug_kw, tariffs_of
 
 TILE = 64  # sessions that walk the order side by side, in the processor's vector lanes
@@ -37,6 +38,7 @@ class GreedyFill:
     def __init__(self, scenario: Scenario) -> None:
         sessions = scenario.sessions
         self.tariffs, tariff = tariffs_of(scenario)
+        self.tariff_sum = np.bincount(tariff, minlength=len(self.tariffs)) @ self.tariffs
         max_kw, _ = plug_kw(scenario)
         need_kwh = sessions.need_kwh / sessions.efficiency
         self.rows = rows = np.lexsort((need_kwh / np.maximum(max_kw, 1e-9), tariff))
@@ -66,6 +68,46 @@ class GreedyFill:
         power_kw = np.zeros((len(self.rows), price.shape[1]))
         _blend_fills(self.queue, prices.argsort(axis=2, kind="stable"), prices, weights, self.rows, power_kw)
         return power_kw
+
+
+class SmoothFill:
+    """The same for sessions with wear, whose cheapest schedule spreads over the steps."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._sessions = Responders(scenario)
+        self._step_hours = scenario.horizon.step_hours
+        self.tariff_sum = np.zeros(len(self._step_hours))
+
+    def sums(self, price: Floats) -> Floats:
+        response = self._sessions.respond(price * self._step_hours, np.zeros(len(price)))
+        energy_kwh = response.load_kw * self._step_hours
+        return np.append(energy_kwh, response.bound - price @ energy_kwh)
+
+    def blend(self, price: Floats, weights: Floats) -> Floats:
+        power_kw, answer_kw = np.zeros((2, *self._sessions.flow_kw.shape[1:]))
+        for row, weight in zip(price, weights, strict=True):
+            self.sums(row)
+            self._sessions.settle(answer_kw)
+            power_kw += weight * answer_kw
+        return power_kw
+
+
+def own_sums(scenario: Scenario, power_kw: Floats) -> Floats:
+    """What `sums` gives, for any schedule."""
+    objective = scenario.objective
+    tariffs, tariff = tariffs_of(scenario)
+    energy_kwh = scenario.plugged_hours() * power_kw
+    unmet_kwh = scenario.sessions.need_kwh - scenario.sessions.efficiency * energy_kwh.sum(axis=1)
+    paid = np.vdot(energy_kwh, tariffs[tariff] + objective.wear_weight * power_kw)
+    return np.append(energy_kwh.sum(axis=0), paid + objective.shortfall_price * unmet_kwh.clip(0.0).sum())
+
+
+def within_rules(scenario: Scenario, power_kw: Floats) -> Floats:
+    """Powers cut to each session's stay, plug and room."""
+    sessions, hours = scenario.sessions, scenario.plugged_hours()
+    power_kw = np.clip(power_kw, 0.0, plug_kw(scenario)[0][:, None]) * (hours > 0)
+    stored_kwh = sessions.efficiency * (hours * power_kw).sum(axis=1)
+    return power_kw * np.minimum(sessions.room_kwh / np.maximum(stored_kwh, 1e-100), 1.0)[:, None]
 
 
 @compiled

@@ -19,10 +19,8 @@ class Fleet(NamedTuple):
     stays: Ints  # sessions, by vehicle and then by arrival
     has_battery: Bools  # by vehicle, as are the next two
     below_kwh: Floats  # how far the charge may fall from where it starts
-    above_kwh: Floats  # how far it may rise
-    onward_kwh: Floats  # by session, as are the rest down to `edges_s`: what a battery must leave with
-    need_kwh: Floats
-    room_kwh: Floats
+    above_kwh: Floats  # how far it may rise; a session's room
+    onward_kwh: Floats  # by session from here: the need, the next trip, or the final charge above the least
     arrival_s: Floats
     departure_s: Floats
     first_step: Ints
@@ -63,13 +61,13 @@ def respond(
 
     Returns a lower bound on what they pay with no smoothing, and the smoothing cost of their answers.
     """
-    room = fleet.most_legs
-    reals, places = np.empty((13, room)), np.empty((4, room), dtype=np.int64)
+    size = fleet.most_legs
+    reals, places = np.empty((12, size)), np.empty((4, size), dtype=np.int64)
     legs = Legs(reals[0], reals[1], reals[2], reals[3], reals[4])
     links = Links(places[0], reals[5], reals[6], reals[7], reals[8])
     true_slope, hours_of, share_of = reals[9], reals[10], reals[11]
     direction_of, session_of, step_of = places[1], places[2], places[3]
-    bends = np.empty((2 * room, 4))
+    bends = np.empty((2 * size, 4))
     congested, keeps = draws_kw.size > 0, plan.flow_kw.size > 0
     bound = moved = 0.0
 
@@ -111,7 +109,7 @@ def respond(
             battery_levels(legs, links, link_count, fleet.shortfall_price, bends)
             bound += _worth_of_links(links, link_count, fleet.shortfall_price)
         else:
-            need_kwh, room_kwh = fleet.need_kwh[session], fleet.room_kwh[session]
+            need_kwh, room_kwh = fleet.onward_kwh[session], fleet.above_kwh[vehicle]
             level = session_level(legs, count, need_kwh, room_kwh, fleet.shortfall_price, plan.level[vehicle])
             plan.level[vehicle] = level
             for leg in range(count):

@@ -21,3 +21,11 @@ def tariffs_of(scenario: Scenario) -> tuple[Floats, Ints]:
     tariffs = np.empty((len(numbers), prices.shape[1]))
     tariffs[tariff] = prices
     return tariffs, tariff[scenario.stations.meter[scenario.sessions.station]]
+
+
+def step_span(scenario: Scenario) -> tuple[Ints, Ints]:
+    """Each session's first step, and one past its last."""
+    sessions, edges_s = scenario.sessions, scenario.horizon.edges_s
+    first = np.maximum(np.searchsorted(edges_s, sessions.arrival_s, side="right") - 1, 0)
+    end = np.minimum(np.searchsorted(edges_s, sessions.departure_s), len(scenario.horizon))
+    return first, np.where(sessions.departure_s > sessions.arrival_s, np.maximum(end, first), first)

@@ -1,0 +1,18 @@
+"""What the load-shaping methods share."""
+
+from evmpi.model.columns import Floats
+from evmpi.model.warm import Guess, WarmState
+
+SLOTS_A_ROUND = 2e7  # about half a second of exact responses
+
+
+def round_length(wanted: int, most: int, slots_an_iteration: float) -> int:
+    """Iterations for one round. A count of work stands in for a clock, which ranks would not agree on."""
+    return max(min(wanted + 1, most, int(SLOTS_A_ROUND / max(slots_an_iteration, 1e3))), 1)
+
+
+def power_of(start: WarmState | Guess | None) -> Floats | None:
+    """The power, by session and step, that a start holds."""
+    if isinstance(start, Guess):
+        return start.schedule.power_kw
+    return start and start.by_session.get("power_kw")

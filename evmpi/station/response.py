@@ -1,0 +1,128 @@
+"""Each vehicle's exact answer to prices: the local problem of Le Floch, Belletti and Moura, "Optimal Charging
+of Electric Vehicles for Load Shaping".
+
+    minimise    prices . draws + energy + wear + shortfall + smoothing . (flow - centre)^2
+    subject to  the rules of its session or its battery.
+
+Charging and discharging are two flows, which keeps a lossy battery convex. `settle` nets them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from evmpi.model.columns import NONE, Floats, Ints
+from evmpi.model.scenario import Scenario
+from evmpi.station import response_steps as steps
+from evmpi.station.response_steps import CHARGE, Fleet, Plan, Signal
+from evmpi.station.terms import plug_kw, step_span, tariffs_of
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Response:
+    """Sums over a block's vehicles."""
+
+    load_kw: Floats  # expected draw by step
+    draws_kw: Floats  # worst and lowest draw, x stations x steps; no stations without congestion prices
+    bound: float  # on what the vehicles must pay at these prices with no smoothing
+    moved: float  # the smoothing cost of the answers
+
+
+class Responders:
+    """A block's vehicles, with their latest flows and the centres that smoothing draws them to."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.fleet, self.fixed_cost = _fleet_of(scenario)
+        self.everyone = np.arange(len(self.fleet.has_battery))
+        self.flow_kw = np.zeros((*self.fleet.max_kw.shape, len(scenario.horizon)))
+        self.centre_kw = self.flow_kw  # so each answer is the next one's centre, until `hold_centre`
+        self.no_congestion = np.zeros((2, 0, len(scenario.horizon)))
+        self._level = np.zeros(len(self.everyone))
+
+    def __len__(self) -> int:
+        return len(self.everyone)
+
+    def plan(self, keep: bool = True) -> Plan:
+        return Plan(self.flow_kw if keep else np.zeros((0, 0, 0)), self.centre_kw, self._level)
+
+    def respond(
+        self, price: Floats, smoothing: Floats, congestion: Floats | None = None, keep: bool = True
+    ) -> Response:
+        """Prices are money per kW over the step. With no wear, the smoothing must be above 0."""
+        signal = Signal(price, smoothing, self.no_congestion if congestion is None else congestion)
+        load_kw, draws_kw = np.zeros((2, len(price))), np.zeros(signal.congestion.shape)
+        bound, moved = steps.respond(self.fleet, signal, self.plan(keep), self.everyone, load_kw, draws_kw)
+        return Response(load_kw=load_kw[0], draws_kw=draws_kw, bound=bound + self.fixed_cost, moved=moved)
+
+    def hold_centre(self) -> None:
+        """Make the present flows the centre until the next call."""
+        self.centre_kw = self.flow_kw.copy()
+
+    def start_from(self, power_kw: Floats) -> None:
+        """Take up net powers, which need not be feasible."""
+        feasible_kw = np.zeros(power_kw.shape)
+        for _ in range(2):  # the second time from what `settle` left of them
+            for flow_kw, max_kw, sign in zip(self.flow_kw, self.fleet.max_kw, (1, -1), strict=False):
+                np.clip(sign * power_kw, 0.0, max_kw[:, None], out=flow_kw)
+            self.settle(feasible_kw)
+            power_kw = feasible_kw
+
+    def net_kw(self) -> Floats:
+        return self.flow_kw[CHARGE] - self.flow_kw[1:].sum(axis=0)
+
+    def settle(self, power_kw: Floats) -> tuple[Floats, float]:
+        """Write net powers that keep every vehicle's own rules. Returns their load and the vehicles' cost."""
+        load_kw = np.zeros(power_kw.shape[1])
+        return load_kw, steps.settle(self.fleet, self.flow_kw, power_kw, load_kw) + self.fixed_cost
+
+
+def _fleet_of(scenario: Scenario) -> tuple[Fleet, float]:
+    """The fleet, and the cost of what first trips lack whatever is scheduled."""
+    sessions, vehicles = scenario.sessions, scenario.vehicles
+    stays = np.lexsort((sessions.arrival_s, sessions.vehicle))
+    listed = sessions.vehicle[stays]
+    is_first = (listed == NONE) | (np.diff(listed, prepend=NONE) != 0)
+    first_stay = np.append(np.flatnonzero(is_first), len(stays))
+    first, last = stays[first_stay[:-1]], stays[first_stay[1:] - 1]
+    has_battery = sessions.vehicle[first] != NONE
+    vehicle = sessions.vehicle[first[has_battery]]
+
+    below_kwh, above_kwh = np.zeros(len(first)), sessions.room_kwh[first]
+    arrives_kwh = vehicles.initial_kwh[vehicle] - sessions.trip_kwh[first[has_battery]]
+    start_kwh = np.maximum(arrives_kwh, vehicles.min_kwh[vehicle])
+    below_kwh[has_battery] = start_kwh - vehicles.min_kwh[vehicle]
+    above_kwh[has_battery] = vehicles.max_kwh[vehicle] - start_kwh
+    onward_kwh = np.zeros(len(sessions))
+    onward_kwh[stays[:-1]] = sessions.trip_kwh[stays[1:]]
+    onward_kwh[last] = sessions.need_kwh[last]
+    onward_kwh[last[has_battery]] = np.maximum(vehicles.final_kwh - vehicles.min_kwh, 0.0)[vehicle]
+
+    directions = 2 if sessions.discharge_kw.any() else 1
+    first_step, end_step = step_span(scenario)
+    tariffs, tariff = tariffs_of(scenario)
+    fleet = Fleet(
+        first_stay=first_stay,
+        stays=stays,
+        has_battery=has_battery,
+        below_kwh=below_kwh,
+        above_kwh=above_kwh,
+        onward_kwh=onward_kwh,
+        arrival_s=np.array(sessions.arrival_s),
+        departure_s=np.array(sessions.departure_s),
+        first_step=first_step,
+        end_step=end_step,
+        station=np.array(sessions.station),
+        tariff=tariff,
+        max_kw=np.array(plug_kw(scenario)[:directions]),
+        gain=np.array((sessions.efficiency, -1 / sessions.discharge_efficiency)[:directions]),
+        edges_s=scenario.horizon.edges_s,
+        tariffs=tariffs,
+        wear_weight=float(scenario.objective.wear_weight),
+        shortfall_price=float(scenario.objective.shortfall_price),
+        most_legs=_most_legs(first_stay, (end_step - first_step)[stays] * directions + 1),
+    )
+    return fleet, scenario.objective.shortfall_price * float((start_kwh - arrives_kwh).sum())
+
+
+def _most_legs(first_stay: Ints, legs_by_stay: Ints) -> int:
+    return int(np.diff(np.append(0, legs_by_stay.cumsum())[first_stay]).max(initial=0))
