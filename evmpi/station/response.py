@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from evmpi.model.batteries import batteries_of
 from evmpi.model.columns import NONE, Floats, Ints
 from evmpi.model.scenario import Scenario
 from evmpi.station import response_steps as steps
@@ -78,35 +79,20 @@ class Responders:
 
 def _fleet_of(scenario: Scenario) -> tuple[Fleet, float]:
     """The fleet, and the cost of what first trips lack whatever is scheduled."""
-    sessions, vehicles = scenario.sessions, scenario.vehicles
-    stays = np.lexsort((sessions.arrival_s, sessions.vehicle))
-    listed = sessions.vehicle[stays]
-    is_first = (listed == NONE) | (np.diff(listed, prepend=NONE) != 0)
-    first_stay = np.append(np.flatnonzero(is_first), len(stays))
-    first, last = stays[first_stay[:-1]], stays[first_stay[1:] - 1]
-    has_battery = sessions.vehicle[first] != NONE
-    vehicle = sessions.vehicle[first[has_battery]]
-
-    below_kwh, above_kwh = np.zeros(len(first)), sessions.room_kwh[first]
-    arrives_kwh = vehicles.initial_kwh[vehicle] - sessions.trip_kwh[first[has_battery]]
-    start_kwh = np.maximum(arrives_kwh, vehicles.min_kwh[vehicle])
-    below_kwh[has_battery] = start_kwh - vehicles.min_kwh[vehicle]
-    above_kwh[has_battery] = vehicles.max_kwh[vehicle] - start_kwh
-    onward_kwh = np.zeros(len(sessions))
-    onward_kwh[stays[:-1]] = sessions.trip_kwh[stays[1:]]
-    onward_kwh[last] = sessions.need_kwh[last]
-    onward_kwh[last[has_battery]] = np.maximum(vehicles.final_kwh - vehicles.min_kwh, 0.0)[vehicle]
-
+    sessions, batteries = scenario.sessions, batteries_of(scenario)
+    stays = np.concatenate([np.flatnonzero(sessions.vehicle == NONE), sessions.stays_by_vehicle()])
+    first_stay = np.append(np.flatnonzero(batteries.previous[stays] == NONE), len(stays))
+    first = stays[first_stay[:-1]]
     directions = 2 if sessions.discharge_kw.any() else 1
     first_step, end_step = step_span(scenario)
     tariffs, tariff = tariffs_of(scenario)
     fleet = Fleet(
         first_stay=first_stay,
         stays=stays,
-        has_battery=has_battery,
-        below_kwh=below_kwh,
-        above_kwh=above_kwh,
-        onward_kwh=onward_kwh,
+        has_battery=sessions.vehicle[first] != NONE,
+        below_kwh=(batteries.start_kwh - batteries.floor_kwh)[first],
+        above_kwh=(batteries.ceiling_kwh - batteries.start_kwh)[first],
+        onward_kwh=batteries.onward_kwh,
         arrival_s=np.array(sessions.arrival_s),
         departure_s=np.array(sessions.departure_s),
         first_step=first_step,
@@ -121,7 +107,7 @@ def _fleet_of(scenario: Scenario) -> tuple[Fleet, float]:
         shortfall_price=float(scenario.objective.shortfall_price),
         most_legs=_most_legs(first_stay, (end_step - first_step)[stays] * directions + 1),
     )
-    return fleet, scenario.objective.shortfall_price * float((start_kwh - arrives_kwh).sum())
+    return fleet, scenario.objective.shortfall_price * float(batteries.stranded_kwh.sum())
 
 
 def _most_legs(first_stay: Ints, legs_by_stay: Ints) -> int:

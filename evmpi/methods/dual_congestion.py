@@ -1,0 +1,103 @@
+"""Congestion prices: the multipliers of the limits of feeders, and of stations whose sessions share one."""
+
+import numpy as np
+
+from evmpi.coupling.in_play import SharedLimits, couplings_of, tariff_slope
+from evmpi.methods import shaping_scope as scope
+from evmpi.model.columns import Floats
+from evmpi.model.warm import Guess, WarmState
+from evmpi.parallel.block import Block, Groups
+from evmpi.station.base import EXPECTED, LOWEST, WORST
+from evmpi.station.repair import SessionRepair
+from evmpi.station.response import Responders
+from evmpi.station.slots import Point, slots_of
+from evmpi.station.terms import plug_kw
+
+NAMES = ("feeder", "feeder_reverse")
+SIGNS = np.array([1.0, -1.0])[:, None, None]
+
+
+class Congestion:
+    """Arrays are upper and lower limit x rows x steps. The rows are this rank's feeders, then its crowded stations.
+
+    Prices of upper limits are at least 0, and of lower limits at most 0. With `is_local`, every feeder is
+    wholly on one rank and its sums need no messages.
+    """
+
+    def __init__(self, block: Block, is_local: bool) -> None:
+        self.block, self.is_local = block, is_local
+        scenario, feeders = block.scenario, block.scenario.feeders
+        self.crowded = np.flatnonzero(scope.crowded_stations(scenario))
+        self.feeder_count = len(feeders)
+        station_kw = np.repeat(scenario.stations.max_kw[self.crowded, None], len(scenario.horizon), axis=1)
+        limit_kw = np.array([np.vstack([feeders.max_kw, station_kw]), np.vstack([feeders.min_kw, -station_kw])])
+        station, count = scenario.sessions.station, len(scenario.stations)
+        self.plugged_kw = np.array([scope.plugged_sum(scenario, kw, station, count) for kw in plug_kw(scenario)])
+        self.can_bind = self.sums(self.plugged_kw) > SIGNS * limit_kw + scope.ROUNDING_KW
+        self.limit_kw = np.where(self.can_bind, limit_kw, 0.0)
+        self.counted = np.concatenate([block.feeders.leads, np.ones(len(self.crowded))])[:, None]
+
+    def sums(self, by_station: Floats) -> Floats:
+        feeders = self.block.feeders
+        part = feeders.add_up(by_station.swapaxes(0, 1))
+        total = part if self.is_local else self.block.total(feeders, part)
+        return np.concatenate([total.swapaxes(0, 1), by_station[:, self.crowded]], axis=1)
+
+    def station_prices(self, prices: Floats) -> Floats:
+        by_station = np.array([self.block.feeders.spread(side[: self.feeder_count]) for side in prices])
+        by_station[:, self.crowded] += prices[:, self.feeder_count :]
+        return by_station
+
+    def project(self, prices: Floats) -> Floats:
+        return SIGNS * np.maximum(SIGNS * prices, 0.0) * self.can_bind
+
+    def own_dot(self, left: Floats, right: Floats) -> float:
+        """This rank's part of a product over all limits."""
+        return float(np.vdot(left * self.counted, right))
+
+    def kinds_in_play(self) -> Floats:
+        """By step, how many congestion prices one vehicle can face at once."""
+        kinds = np.split(self.can_bind, [self.feeder_count], axis=1)
+        return np.concatenate([kind.any(axis=1) for kind in kinds]).astype(np.float64)
+
+    def starting_prices(self, start: WarmState | Guess | None) -> Floats:
+        """A state holds a feeder's prices once for each of its stations, so that they follow the stations."""
+        prices = np.zeros(self.limit_kw.shape)
+        stations, steps = self.plugged_kw.shape[1:]
+        held = start.by_station if isinstance(start, WarmState) else {}
+        for side, name in enumerate(NAMES):
+            if isinstance(start, Guess) and name in start.prices:
+                prices[side, : self.feeder_count] = start.prices[name]
+        by_station = np.array([held.get(name, np.zeros((stations, steps))) for name in NAMES])
+        mean = self.sums(by_station) / np.maximum(self.sums(1.0 * (by_station != 0)), 1.0)
+        prices[:, : self.feeder_count] += mean[:, : self.feeder_count]
+        return self.project(prices)
+
+    def state(self, prices: Floats) -> dict[str, Floats]:
+        return {name: self.block.feeders.spread(side) for name, (_, side) in self.of_feeders(prices).items()}
+
+    def of_feeders(self, prices: Floats) -> dict[str, tuple[Groups, Floats]]:
+        return {name: (self.block.feeders, prices[side, : self.feeder_count]) for side, name in enumerate(NAMES)}
+
+
+class Decongestion:
+    """Makes the vehicles' answers keep every limit, by the repair that ADMM uses."""
+
+    def __init__(self, congestion: Congestion) -> None:
+        self.block = block = congestion.block
+        self.slots = slots_of(block.scenario)
+        self.repair = SessionRepair(block.scenario, self.slots)
+        self.limits = SharedLimits(block, couplings_of(block, congestion.plugged_kw.max(axis=0)))
+        self.tariff = tariff_slope(block, LOWEST + 1)
+
+    def settle(self, vehicles: Responders, price: Floats, congestion: Floats, power_kw: Floats) -> tuple[Floats, float]:
+        """As `Responders.settle`."""
+        vehicles.settle(power_kw)
+        slope = self.tariff.copy()
+        slope[EXPECTED] += price
+        slope[[WORST, LOWEST]] += congestion
+        slot_kw = self.slots.pack(power_kw)
+        repaired = self.repair.repair(Point(slot_kw, *np.zeros((2, len(slot_kw)))), slope, self.limits)
+        power_kw[self.slots.session, self.slots.step] = repaired.point.power_kw
+        expected_kw = repaired.profiles[EXPECTED]
+        return expected_kw.sum(axis=0), repaired.local_cost + float(np.vdot(self.tariff[EXPECTED], expected_kw))
