@@ -59,7 +59,7 @@ class DualStochastic(PricedMethod):
             block.scenario.objective.wear_weight or math.inf
         )  # 2 L
         if self.rule == "tracked":
-            self.price = self.marginal_price(self.total(self.vehicles.relaxed_load_kw()))
+            self.price = self.marginal_price(self.total(self.vehicles.settle(self.trial_kw)[0]))
 
     @classmethod
     def refusals(cls, scenario: Scenario, settings: Settings) -> list[str]:
