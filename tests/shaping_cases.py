@@ -49,7 +49,7 @@ def random_case(seed, *, batteries=False, limits=False, sigma_per_vehicle=None, 
         },
         stations={
             "station": stations,
-            "max_kw": random.choice([9.0, 30.0], len(stations)),
+            "max_kw": random.choice([9.0 if limits or not batteries else 50.0, 50.0], len(stations)),
             "meter": random.choice(["", "m0", "m1"][random.integers(3) :][: random.integers(1, 4)], len(stations)),
             "feeder": random.choice(["f0", "f1", "f2"], len(stations)),
         },

@@ -22,7 +22,7 @@ import numpy as np
 from evmpi.methods import shaping_scope as scope
 from evmpi.methods.base import Certificate
 from evmpi.methods.dual_ascent import SMOOTHED
-from evmpi.methods.dual_congestion import Congestion, Decongestion
+from evmpi.methods.dual_congestion import Congestion, Decongestion, whole_feeders
 from evmpi.methods.priced import PricedMethod
 from evmpi.model.columns import Floats, Ints, add_by_row
 from evmpi.model.scenario import Scenario
@@ -30,8 +30,13 @@ from evmpi.model.settings import Settings
 from evmpi.model.warm import Guess, WarmState
 from evmpi.parallel.block import Block
 
-import os
-P = [float(x) for x in os.environ.get("PP", "0.1 0.1 40 5 0.5 500").split()]
+USUAL_SMOOTHING = 0.1  # of the total load's curvature over the fleet, and of a usual price over a usual power
+# The smoothing adapts so that a centre lasts between these numbers of steps, within these factors of the usual.
+STEPS_A_CENTRE = 5, 40
+SCALES = 1e-2, 1e4
+STEPS_ON_WEAR_ALONE = 500  # limits can make the dual nearly flat, which wear alone then crosses too slowly
+CAUTION = 100.0  # a step's gain understates how far congestion prices are from their optimum
+MOST_FEEDER_STEPS = 200
 
 
 class Momentum:
@@ -56,52 +61,45 @@ class DualAccelerated(PricedMethod):
         self.kinds = block.team.max(self.limits.kinds_in_play()).sum(axis=0)
         self.decongestion = Decongestion(self.limits) if self.kinds.any() else None
         self.congestion = self.limits.starting_prices(start)
-        self.ahead = self.price, self.congestion  # z
+        self.ahead_price, self.ahead_congestion = self.price, self.congestion  # z
         self.momentum = Momentum(self.rule == "accelerated")
-        self.steps_made = 0
-        self.scale = 0.0
-        if self.has_wear:
-            self._choose_steps()
-        else:
-            self._smooth(1.0)
-            self.vehicles.hold_centre()
+        self.steps_made, self.scale = 0, 0.0
+        self._smooth(0.0 if self.has_wear else 1.0)
 
     @classmethod
     def refusals(cls, scenario: Scenario, settings: Settings) -> list[str]:
         scope.step_rule_of(settings, cls.step_rules)
         return scope.markets_and_grid(scenario)
 
-    def iterate(self, done: int) -> None:
-        price_ahead, congestion_ahead = self.ahead
-        response = self.respond(price_ahead, self._for_stations(congestion_ahead))
-        price = price_ahead + self.share * (self.marginal_price(response.load_kw) - price_ahead)
-        congestion, own = self._congestion_step(congestion_ahead, response.draws_kw)
-        excess, uphill = self.block.team.sum(own)
-        uphill += (price - price_ahead) @ ((price - self.price) * self.price_metric)
-        beta = self.momentum.beta(restart=uphill < 0)
-        self.ahead = price + beta * (price - self.price), congestion + beta * (congestion - self.congestion)
-        self.price, self.congestion = price, congestion
+    @classmethod
+    def place(cls, scenario: Scenario, ranks: int, settings: Settings | None = None) -> Ints | None:
+        return whole_feeders(scenario, ranks)
 
-        error = self.mismatch(price_ahead, response.load_kw) + excess * P[4] * 2
-        self.progress = error + response.moved
-        self.steps_made += 1
-        if self.scale and error <= response.moved / 2:
+    @classmethod
+    def load_code(cls, block: Block, settings: Settings) -> None:
+        super().load_code(block, settings)
+        Decongestion.load_code(block)
+
+    def iterate(self, done: int) -> None:
+        error, moved, steps = self._solve_feeders() if self.settings.semi_distributed else self._step_all()
+        self.progress = error + moved
+        self.steps_made += steps
+        fewest, most = STEPS_A_CENTRE if self.scale else (0, STEPS_ON_WEAR_ALONE)
+        if self.scale and error <= moved / 2:
             self.vehicles.hold_centre()
-            if self.steps_made < P[3] and self.scale > 1e-2:
+            if self.steps_made < fewest and self.scale > SCALES[0]:
                 self._smooth(self.scale / 1.5)
             self.steps_made = 0
-        elif self.steps_made % (P[2] if self.scale else P[5]) == 0 and self.scale < 1e4:
-            if not self.scale:
-                self.vehicles.hold_centre()
+        elif self.decongestion and self.steps_made % most < steps and self.scale < SCALES[1]:
             self._smooth(2 * self.scale or 0.1)
 
     def certify(self) -> Certificate:
         for_stations = self._for_stations(self.congestion)
         response = self.respond(self.price, for_stations)
-        owed = self.total(np.array([self.limits.own_dot(self.congestion, self.limits.limit_kw)]))[0]
-        bound = response.bound + float(self.load.bound(self.price[None])[0] - owed)
+        bound = response.bound + float(self.load.bound(self.price[None])[0])
         if self.decongestion is None or for_stations is None:
             return self.record(*self.vehicles.settle(self.trial_kw), bound, {})
+        bound -= self.total(np.array([self.limits.own_dot(self.congestion, self.limits.limit_kw)]))[0]
         settled = self.decongestion.settle(self.vehicles, self.price, for_stations, self.trial_kw)
         return self.record(*settled, bound, self.limits.of_feeders(self.congestion))
 
@@ -110,34 +108,74 @@ class DualAccelerated(PricedMethod):
 
     def state(self) -> WarmState:
         state = super().state()
-        state.by_station.update(self.limits.state(self.congestion))
+        if self.decongestion:
+            state.by_station.update(self.limits.state(self.congestion))
         return state
 
-    def _for_stations(self, congestion: Floats) -> Floats | None:
-        return self.limits.station_prices(congestion) if self.decongestion else None
+    def _step_all(self) -> tuple[float, float, int]:
+        """Returns how far the prices are from optimal for this centre, the smoothing cost, and the steps made."""
+        ahead = self.ahead_price
+        response = self.respond(ahead, self._for_stations(self.ahead_congestion))
+        price = self._next_price(ahead, response.load_kw)
+        congestion, own = self._next_congestion(response.draws_kw)
+        gain, uphill = self.block.team.sum(own) if self.decongestion else own
+        uphill += (self.marginal_price(response.load_kw) - ahead) @ ((price - self.price) * self.kw_per_price)
+        beta = self._move_congestion(congestion, restart=uphill < 0)
+        self.ahead_price, self.price = price + beta * (price - self.price), price
+        return self.mismatch(ahead, response.load_kw) + CAUTION * gain, response.moved, 1
 
-    def _congestion_step(self, ahead: Floats, draws_kw: Floats) -> tuple[Floats, Floats]:
+    def _solve_feeders(self) -> tuple[float, float, int]:
+        """The same, for the semi-distributed form. No message is sent until the feeders are done."""
+        self.price, steps, gain = self.ahead_price, 0, math.inf
+        while not steps or (CAUTION * gain > self.progress / (10 * self.block.team.size) and steps < MOST_FEEDER_STEPS):
+            own = self.vehicles.respond(self.price, self.smoothing, self._for_stations(self.ahead_congestion))
+            congestion, (gain, uphill) = self._next_congestion(own.draws_kw)
+            self._move_congestion(congestion, restart=uphill < 0)
+            steps += 1
+        sums = self.total(np.concatenate([own.load_kw, [gain, own.moved]]))
+        self.ahead_price = self._next_price(self.price, sums[:-2])
+        steps = int(self.block.team.max(np.array([float(steps)]))[0])
+        return self.mismatch(self.price, sums[:-2]) + CAUTION * sums[-2], sums[-1], steps
+
+    def _next_price(self, price: Floats, load_kw: Floats) -> Floats:
+        return price + self.share * (self.marginal_price(load_kw) - price)
+
+    def _next_congestion(self, draws_kw: Floats) -> tuple[Floats, Floats]:
+        """The projected step, with this rank's part of its gain and of its product with the last move."""
+        limits, ahead = self.limits, self.ahead_congestion
         if not self.decongestion:
             return ahead, np.zeros(2)
-        limits = self.limits
         congestion = limits.project(ahead + self.step * (limits.sums(draws_kw) - limits.limit_kw))
         pull = (congestion - ahead) / self.step
         return congestion, np.array([limits.own_dot(pull, congestion - y) for y in (ahead, self.congestion)])
 
-    def _smooth(self, scale: float) -> None:
-        self.scale = scale
-        wanted = P[0] * self.plugged * self.quadratic + (P[1] if self.decongestion else 0.0) * self.usual_curvature
-        self.smoothing = scale * wanted + self.smoothing_to(0.0)
-        self._choose_steps()
+    def _move_congestion(self, congestion: Floats, restart: bool) -> float:
+        beta = self.momentum.beta(restart)
+        self.ahead_congestion, self.congestion = congestion + beta * (congestion - self.congestion), congestion
+        return beta
 
-    def _choose_steps(self) -> None:
-        scenario = self.block.scenario
-        crowd = (self.kinds + (self.quadratic > 0)).clip(1.0) * (1 + self.discharges)
-        self.share = 1 / (1 + crowd * self.quadratic * self.plugged / (self.wear + self.smoothing))
-        self.price_metric = np.divide(1, 2 * self.quadratic * self.share, out=np.zeros(len(crowd)), where=self.quadratic > 0)
+    def _for_stations(self, congestion: Floats) -> Floats | None:
+        return self.limits.station_prices(congestion) if self.decongestion else None
+
+    def _smooth(self, scale: float) -> None:
+        """Set the smoothing to this multiple of the usual, and the steps to suit it."""
+        scenario, curved = self.block.scenario, self.quadratic > 0
+        if scale:
+            if not self.scale:
+                self.vehicles.hold_centre()
+            usual = self.plugged * self.quadratic + self.usual_curvature * bool(self.decongestion)
+            self.smoothing = scale * USUAL_SMOOTHING * usual + self.smoothing_to(0.0)
+        self.scale = scale
+
+        # How many prices move at once under one vehicle, times its flows.
+        flows = 1 + self.discharges
+        for_load = 1.0 if self.settings.semi_distributed else flows * (1 + self.kinds)
+        for_limits = flows * np.maximum(self.kinds + (curved & (not self.settings.semi_distributed)), 1.0)
+        self.share = 1 / (1 + for_load * self.quadratic * self.plugged / (self.wear + self.smoothing))
+        self.kw_per_price = np.divide(0.5, self.quadratic, out=np.zeros(len(curved)), where=curved)
         if self.decongestion:
             hours = scenario.plugged_hours()
             curvature = scenario.objective.wear_weight * hours + self.smoothing
-            softness = np.divide(crowd / 2, curvature, out=np.zeros(hours.shape), where=hours > 0)
+            softness = np.divide(for_limits / 2, curvature, out=np.zeros(hours.shape), where=hours > 0)
             by_station = add_by_row(softness, scenario.sessions.station, len(scenario.stations))
             self.step = 1 / np.maximum(self.limits.sums(by_station[None]), 1e-100)
