@@ -10,9 +10,6 @@ A limit enters the gradient once, as its feeder's summed answers less the limit.
 own, from a diagonal bound on the dual's curvature that counts every price a vehicle faces. The momentum is
 dropped whenever it points downhill (O'Donoghue and Candes, "Adaptive restart for accelerated gradient
 schemes"). The step rule "plain" has no momentum.
-
-In the semi-distributed form (25) each feeder, on one rank, solves for its own vehicles under its limits: it
-runs this recursion on its congestion prices alone. Between solves the load's price moves as in Algorithm 1.
 """
 
 import math
@@ -22,9 +19,9 @@ import numpy as np
 from evmpi.methods import shaping_scope as scope
 from evmpi.methods.base import Certificate
 from evmpi.methods.dual_ascent import SMOOTHED
-from evmpi.methods.dual_congestion import Congestion, Decongestion, whole_feeders
+from evmpi.methods.dual_congestion import Congestion, Decongestion
 from evmpi.methods.priced import PricedMethod
-from evmpi.model.columns import Floats, Ints, add_by_row
+from evmpi.model.columns import Floats, add_by_row
 from evmpi.model.scenario import Scenario
 from evmpi.model.settings import Settings
 from evmpi.model.warm import Guess, WarmState
@@ -36,7 +33,6 @@ STEPS_A_CENTRE = 5, 40
 SCALES = 1e-2, 1e4
 STEPS_ON_WEAR_ALONE = 500  # limits can make the dual nearly flat, which wear alone then crosses too slowly
 CAUTION = 100.0  # a step's gain understates how far congestion prices are from their optimum
-MOST_FEEDER_STEPS = 200
 
 
 class Momentum:
@@ -54,10 +50,11 @@ class Momentum:
 class DualAccelerated(PricedMethod):
     max_iterations = 200_000
     step_rules = ("accelerated", "plain")
+    feeders_solve_alone = False
 
     def __init__(self, block: Block, settings: Settings, start: WarmState | Guess | None) -> None:
         super().__init__(block, settings, start)
-        self.limits = Congestion(block, is_local=settings.semi_distributed)
+        self.limits = Congestion(block, is_local=self.feeders_solve_alone)
         self.kinds = block.team.max(self.limits.kinds_in_play()).sum(axis=0)
         self.decongestion = Decongestion(self.limits) if self.kinds.any() else None
         self.congestion = self.limits.starting_prices(start)
@@ -72,16 +69,12 @@ class DualAccelerated(PricedMethod):
         return scope.markets_and_grid(scenario)
 
     @classmethod
-    def place(cls, scenario: Scenario, ranks: int, settings: Settings | None = None) -> Ints | None:
-        return whole_feeders(scenario, ranks)
-
-    @classmethod
     def load_code(cls, block: Block, settings: Settings) -> None:
         super().load_code(block, settings)
         Decongestion.load_code(block)
 
     def iterate(self, done: int) -> None:
-        error, moved, steps = self._solve_feeders() if self.settings.semi_distributed else self._step_all()
+        error, moved, steps = self._step()
         self.progress = error + moved
         self.steps_made += steps
         fewest, most = STEPS_A_CENTRE if self.scale else (0, STEPS_ON_WEAR_ALONE)
@@ -112,7 +105,7 @@ class DualAccelerated(PricedMethod):
             state.by_station.update(self.limits.state(self.congestion))
         return state
 
-    def _step_all(self) -> tuple[float, float, int]:
+    def _step(self) -> tuple[float, float, int]:
         """Returns how far the prices are from optimal for this centre, the smoothing cost, and the steps made."""
         ahead = self.ahead_price
         response = self.respond(ahead, self._for_stations(self.ahead_congestion))
@@ -123,19 +116,6 @@ class DualAccelerated(PricedMethod):
         beta = self._move_congestion(congestion, restart=uphill < 0)
         self.ahead_price, self.price = price + beta * (price - self.price), price
         return self.mismatch(ahead, response.load_kw) + CAUTION * gain, response.moved, 1
-
-    def _solve_feeders(self) -> tuple[float, float, int]:
-        """The same, for the semi-distributed form. No message is sent until the feeders are done."""
-        self.price, steps, gain = self.ahead_price, 0, math.inf
-        while not steps or (CAUTION * gain > self.progress / (10 * self.block.team.size) and steps < MOST_FEEDER_STEPS):
-            own = self.vehicles.respond(self.price, self.smoothing, self._for_stations(self.ahead_congestion))
-            congestion, (gain, uphill) = self._next_congestion(own.draws_kw)
-            self._move_congestion(congestion, restart=uphill < 0)
-            steps += 1
-        sums = self.total(np.concatenate([own.load_kw, [gain, own.moved]]))
-        self.ahead_price = self._next_price(self.price, sums[:-2])
-        steps = int(self.block.team.max(np.array([float(steps)]))[0])
-        return self.mismatch(self.price, sums[:-2]) + CAUTION * sums[-2], sums[-1], steps
 
     def _next_price(self, price: Floats, load_kw: Floats) -> Floats:
         return price + self.share * (self.marginal_price(load_kw) - price)
@@ -169,8 +149,8 @@ class DualAccelerated(PricedMethod):
 
         # How many prices move at once under one vehicle, times its flows.
         flows = 1 + self.discharges
-        for_load = 1.0 if self.settings.semi_distributed else flows * (1 + self.kinds)
-        for_limits = flows * np.maximum(self.kinds + (curved & (not self.settings.semi_distributed)), 1.0)
+        for_load = 1.0 if self.feeders_solve_alone else flows * (1 + self.kinds)
+        for_limits = flows * np.maximum(self.kinds + (curved & (not self.feeders_solve_alone)), 1.0)
         self.share = 1 / (1 + for_load * self.quadratic * self.plugged / (self.wear + self.smoothing))
         self.kw_per_price = np.divide(0.5, self.quadratic, out=np.zeros(len(curved)), where=curved)
         if self.decongestion:
