@@ -19,7 +19,7 @@ import numpy as np
 from evmpi.methods import shaping_scope as scope
 from evmpi.methods.base import Certificate
 from evmpi.methods.dual_ascent import SMOOTHED
-from evmpi.methods.dual_congestion import Congestion, Decongestion
+from evmpi.methods.dual_congestion import Congestion, Decongestion, load_repair
 from evmpi.methods.priced import PricedMethod
 from evmpi.model.columns import Floats, add_by_row
 from evmpi.model.scenario import Scenario
@@ -56,7 +56,7 @@ class DualAccelerated(PricedMethod):
         super().__init__(block, settings, start)
         self.limits = Congestion(block, is_local=self.feeders_solve_alone)
         self.kinds = block.team.max(self.limits.kinds_in_play()).sum(axis=0)
-        self.decongestion = Decongestion(self.limits) if self.kinds.any() else None
+        self.decongestion = Decongestion(self.limits, self.has_batteries) if self.kinds.any() else None
         self.congestion = self.limits.starting_prices(start)
         self.ahead_price, self.ahead_congestion = self.price, self.congestion  # z
         self.momentum = Momentum(self.rule == "accelerated")
@@ -71,7 +71,8 @@ class DualAccelerated(PricedMethod):
     @classmethod
     def load_code(cls, block: Block, settings: Settings) -> None:
         super().load_code(block, settings)
-        Decongestion.load_code(block)
+        if len(block.scenario.feeders) or scope.crowded_stations(block.scenario).any():
+            load_repair(block.scenario)
 
     def iterate(self, done: int) -> None:
         error, moved, steps = self._step()

@@ -1,18 +1,24 @@
 """Congestion prices: the multipliers of the limits of feeders, and of stations whose sessions share one."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from evmpi.coupling.in_play import SharedLimits, couplings_of, tariff_slope
 from evmpi.methods import shaping_scope as scope
+from evmpi.model.batteries import least_shortfall
 from evmpi.model.columns import Floats
+from evmpi.model.scenario import Scenario
 from evmpi.model.warm import Guess, WarmState
-from evmpi.parallel.block import Block, Groups
+from evmpi.parallel.block import Block, Groups, whole_block
 from evmpi.station.base import EXPECTED, LOWEST, WORST
+from evmpi.station.battery_repair import BatteryRepair
 from evmpi.station.repair import SessionRepair
 from evmpi.station.response import Responders
 from evmpi.station.slots import Point, slots_of
 from evmpi.station.terms import plug_kw
 
+KEPT_KW = 1e-9  # an excess this small is rounding
 NAMES = ("feeder", "feeder_reverse")
 SIGNS = np.array([1.0, -1.0])[:, None, None]
 
@@ -51,6 +57,9 @@ class Congestion:
     def project(self, prices: Floats) -> Floats:
         return SIGNS * np.maximum(SIGNS * prices, 0.0) * self.can_bind
 
+    def excess_kw(self, draws_kw: Floats) -> float:
+        return float(np.abs(self.project(self.sums(draws_kw) - self.limit_kw)).max(initial=0.0))
+
     def own_dot(self, left: Floats, right: Floats) -> float:
         """This rank's part of a product over all limits."""
         return float(np.vdot(left * self.counted, right))
@@ -83,21 +92,40 @@ class Congestion:
 class Decongestion:
     """Makes the vehicles' answers keep every limit, by the repair that ADMM uses."""
 
-    def __init__(self, congestion: Congestion) -> None:
+    def __init__(self, congestion: Congestion, has_batteries: bool) -> None:
+        self.congestion = congestion
         self.block = block = congestion.block
         self.slots = slots_of(block.scenario)
-        self.repair = SessionRepair(block.scenario, self.slots)
+        self.repair = (BatteryRepair if has_batteries else SessionRepair)(block.scenario, self.slots)
+        self.has_batteries = has_batteries
         self.limits = SharedLimits(block, couplings_of(block, congestion.plugged_kw.max(axis=0)))
         self.tariff = tariff_slope(block, LOWEST + 1)
 
-    def settle(self, vehicles: Responders, price: Floats, congestion: Floats, power_kw: Floats) -> tuple[Floats, float]:
-        """As `Responders.settle`."""
-        vehicles.settle(power_kw)
+    def settle(
+        self, vehicles: Responders, price: Floats, congestion: Floats, power_kw: Floats
+    ) -> tuple[Floats, float]:
+        """As `Responders.settle`, which alone is enough once the answers keep the limits."""
+        settled = vehicles.settle(power_kw)
+        slot_kw = self.slots.pack(power_kw)
+        point = Point(slot_kw, np.zeros(len(slot_kw)), np.zeros(len(slot_kw)))
+        profiles = self.repair.profiles(point)
+        draws_kw = profiles[[WORST, LOWEST if self.has_batteries else WORST]]
+        if not self.limits.anywhere(self.congestion.excess_kw(draws_kw) > KEPT_KW):
+            return settled
+
         slope = self.tariff.copy()
         slope[EXPECTED] += price
         slope[[WORST, LOWEST]] += congestion
-        slot_kw = self.slots.pack(power_kw)
-        repaired = self.repair.repair(Point(slot_kw, *np.zeros((2, len(slot_kw)))), slope, self.limits)
+        if self.has_batteries:
+            point = replace(point, shortfall_kwh=least_shortfall(self.block.scenario, power_kw))
+        repaired = self.repair.repair(point, slope, self.limits)
         power_kw[self.slots.session, self.slots.step] = repaired.point.power_kw
         expected_kw = repaired.profiles[EXPECTED]
         return expected_kw.sum(axis=0), repaired.local_cost + float(np.vdot(self.tariff[EXPECTED], expected_kw))
+
+
+def load_repair(scenario: Scenario) -> None:
+    """Load the repair's compiled code, by running it on no stations."""
+    nothing = scenario.part(np.arange(0))
+    mend = Decongestion(Congestion(whole_block(nothing), is_local=True), has_batteries=len(scenario.vehicles) > 0)
+    mend.repair.repair(Point(*np.zeros((3, 0))), mend.tariff, mend.limits)

@@ -152,12 +152,12 @@ class PricedMethod(Method):
         plugged = scope.plugged_sum(scenario, np.ones(count), np.zeros(count, dtype=np.int64), 1)[0]
         prices = np.abs(fleet.tariffs + self.first_price / step_hours).mean(axis=1)[fleet.tariff]
         own = [len(self.vehicles), count, prices.sum(), fleet.max_kw.max(axis=0).sum(), len(fleet.max_kw) - 1]
-        totals = self.total(np.concatenate([own, plugged]))
-        vehicles, sessions, price_sum, power_sum, discharging = totals[:5].tolist()
+        totals = self.total(np.concatenate([own, [fleet.has_battery.sum()], plugged]))
+        vehicles, sessions, price_sum, power_sum, discharging, batteries = totals[:6].tolist()
 
-        self.vehicle_count, self.discharges = int(vehicles), discharging > 0
-        self.slot_count = float(totals[5:].sum())
-        self.plugged = np.clip(totals[5:], 1.0, max(vehicles, 1.0))  # by step, the vehicles that can answer
+        self.vehicle_count, self.discharges, self.has_batteries = int(vehicles), discharging > 0, batteries > 0
+        self.slot_count = float(totals[6:].sum())
+        self.plugged = np.clip(totals[6:], 1.0, max(vehicles, 1.0))  # by step, the vehicles that can answer
         usual_kw = power_sum / sessions if power_sum else 1.0
         usual_price = price_sum / sessions if price_sum else 1e-2 * scenario.objective.shortfall_price or 1.0
         self.usual_curvature = usual_price / usual_kw * step_hours

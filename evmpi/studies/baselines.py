@@ -1,0 +1,114 @@
+"""What fleets do without coordination. Every baseline keeps the limits of plugs, stations and feeders, and
+offers no reserve."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from evmpi.methods.dual_congestion import Congestion, Decongestion
+from evmpi.model.batteries import gained_kwh, least_shortfall
+from evmpi.model.columns import NONE, Floats, Ints
+from evmpi.model.scenario import Scenario
+from evmpi.model.schedule import Schedule
+from evmpi.parallel.block import whole_block
+from evmpi.station.arrival import charge_on_arrival
+from evmpi.station.compiled import compiled
+from evmpi.station.response import Responders
+from evmpi.station.terms import plug_kw
+
+OFF_PEAK_SHARE, PEAK_SHARE = 1 / 3, 1 / 4  # of the horizon's hours
+IMPATIENCE = 1e-5  # of the largest price, over the horizon: among equal prices the earliest step wins
+
+
+def earliest_deadline_first(scenario: Scenario) -> Schedule:
+    """As on arrival, but where a limit binds it serves whoever leaves first."""
+    sessions, stations, feeders = scenario.sessions, scenario.stations, scenario.feeders
+    unlimited = replace(
+        scenario,
+        stations=replace(stations, max_kw=np.full(len(stations), np.inf), feeder=np.full(len(stations), NONE)),
+        sessions=replace(sessions, max_kw=plug_kw(scenario)[0]),
+        grid=None,
+    )
+    wanted_kwh = gained_kwh(scenario, charge_on_arrival(unlimited).power_kw)[:, -1] / sessions.efficiency
+    power_kw = _serve_in_order(
+        np.lexsort((sessions.arrival_s, sessions.departure_s)),
+        wanted_kwh,
+        unlimited.sessions.max_kw,
+        scenario.plugged_hours(),
+        np.array([sessions.station, stations.feeder[sessions.station]]),
+        np.repeat(stations.max_kw[:, None], len(scenario.horizon), axis=1),
+        np.vstack([feeders.max_kw, np.full(len(scenario.horizon), np.inf)]),  # the last row is no feeder's
+    )
+    return Schedule.of_power(power_kw, least_shortfall(scenario, power_kw))
+
+
+def exogenous_price(scenario: Scenario) -> Schedule:
+    """Each vehicle's best answer to the marginal cost of energy at the base load, as if it were alone."""
+    return _answer_to(scenario, lambda prices: prices)
+
+
+def time_of_use(scenario: Scenario) -> Schedule:
+    """The same, with that price averaged over three periods: off-peak, part-peak and peak."""
+    return _answer_to(scenario, lambda prices: three_rates(prices, scenario.horizon.step_hours))
+
+
+BASELINES: dict[str, Callable[[Scenario], Schedule]] = {
+    "arrival": charge_on_arrival,
+    "earliest-deadline": earliest_deadline_first,
+    "time-of-use": time_of_use,
+    "exogenous-price": exogenous_price,
+}
+
+
+def three_rates(prices: Floats, step_hours: Floats) -> Floats:
+    """Prices by step, each replaced by its period's mean. Prices with at most three values stay."""
+    values, position = np.unique(prices, return_inverse=True)
+    if len(values) <= 3:
+        return prices
+    hours = np.bincount(position, step_hours)
+    share_below = (hours.cumsum() - hours / 2) / hours.sum()
+    period = np.searchsorted([OFF_PEAK_SHARE, 1 - PEAK_SHARE], share_below)[position]
+    return np.bincount(period, prices * step_hours)[period] / np.bincount(period, step_hours)[period]
+
+
+def _answer_to(scenario: Scenario, announce: Callable[[Floats], Floats]) -> Schedule:
+    objective, step_hours = scenario.objective, scenario.horizon.step_hours
+    marginal = objective.supply_price + 2 * objective.load_weight * objective.base_load_kw
+    vehicles = Responders(scenario)
+    prices = np.array([announce(tariff + marginal) for tariff in vehicles.fleet.tariffs])
+    delay = IMPATIENCE * (np.abs(prices).max() or objective.shortfall_price or 1.0) / len(step_hours)
+    vehicles.fleet = vehicles.fleet._replace(tariffs=prices + delay * np.arange(1, len(step_hours) + 1))
+    # Too little smoothing to outweigh one step's delay at any power.
+    smoothing = delay / (4 * vehicles.fleet.max_kw.max(initial=1.0))
+    vehicles.respond(np.zeros(len(step_hours)), smoothing * step_hours)
+
+    power_kw = np.zeros(vehicles.flow_kw.shape[1:])
+    limits = Congestion(whole_block(scenario), is_local=True)
+    mend = Decongestion(limits, has_batteries=len(scenario.vehicles) > 0)
+    mend.settle(vehicles, announce(marginal) * step_hours, np.zeros(limits.plugged_kw.shape), power_kw)
+    return Schedule.of_power(power_kw, least_shortfall(scenario, power_kw))
+
+
+@compiled
+def _serve_in_order(
+    order: Ints,
+    wanted_kwh: Floats,
+    max_kw: Floats,
+    hours: Floats,
+    places: Ints,
+    station_kw: Floats,
+    feeder_kw: Floats,
+) -> Floats:
+    """Each session in turn takes all that the earlier ones left, until it has what it wants."""
+    power_kw = np.zeros(hours.shape)
+    for session in order:
+        station, feeder, left_kwh = places[0, session], places[1, session], wanted_kwh[session]
+        for step in range(hours.shape[1]):
+            if hours[session, step] > 0.0 and left_kwh > 0.0:
+                free_kw = min(max_kw[session], station_kw[station, step], feeder_kw[feeder, step])
+                power_kw[session, step] = taken_kw = min(free_kw, left_kwh / hours[session, step])
+                station_kw[station, step] -= taken_kw
+                feeder_kw[feeder, step] -= taken_kw
+                left_kwh -= taken_kw * hours[session, step]
+    return power_kw
