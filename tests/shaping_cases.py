@@ -28,7 +28,9 @@ def random_case(seed, *, batteries=False, limits=False, sigma_per_vehicle=None, 
     has_battery = np.isin(owner, listed)
 
     max_kw = random.choice([3.7, 7.0, 11.0, 22.0], len(owner))
-    need_kwh = max_kw * (departure_min - arrival_min) / 60 * random.uniform(0, random.choice([0.6, 1.1]), len(owner))
+    need_kwh = (
+        max_kw * (departure_min - arrival_min) / 60 * random.uniform(0, random.choice([0.6, 1.1]), len(owner))
+    )
     fleet_kw = max_kw[:count].sum()
     flatten_weight = flatten * money * random.uniform(0.02, 0.2) / fleet_kw
     if sigma_per_vehicle is None:
@@ -50,7 +52,9 @@ def random_case(seed, *, batteries=False, limits=False, sigma_per_vehicle=None, 
         stations={
             "station": stations,
             "max_kw": random.choice([9.0 if limits or not batteries else 50.0, 50.0], len(stations)),
-            "meter": random.choice(["", "m0", "m1"][random.integers(3) :][: random.integers(1, 4)], len(stations)),
+            "meter": random.choice(
+                ["", "m0", "m1"][random.integers(3) :][: random.integers(1, 4)], len(stations)
+            ),
             "feeder": random.choice(["f0", "f1", "f2"], len(stations)),
         },
         sessions={
@@ -77,7 +81,9 @@ def random_case(seed, *, batteries=False, limits=False, sigma_per_vehicle=None, 
         meters={"meter": ["m0", "m1"], "energy_price": money * random.uniform(low_price, 0.1, (2, steps))},
         feeders={
             "feeder": ["f0", "f1", "f2"],
-            "max_kw": fleet_kw * (random.choice([0.04, 0.1, 0.2], (3, 1)) if limits else 9) * random.uniform(0.5, 1, (3, steps)),
+            "max_kw": fleet_kw
+            * (random.choice([0.04, 0.1, 0.2], (3, 1)) if limits else 9)
+            * random.uniform(0.5, 1, (3, steps)),
             "min_kw": -fleet_kw * (random.uniform(0, 0.03, 3) if limits else np.full(3, 9)),
         },
     )

@@ -132,7 +132,10 @@ class DualAccelerated(PricedMethod):
 
     def _move_congestion(self, congestion: Floats, restart: bool) -> float:
         beta = self.momentum.beta(restart)
-        self.ahead_congestion, self.congestion = congestion + beta * (congestion - self.congestion), congestion
+        self.ahead_congestion, self.congestion = (
+            congestion + beta * (congestion - self.congestion),
+            congestion,
+        )
         return beta
 
     def _for_stations(self, congestion: Floats) -> Floats | None:

@@ -17,7 +17,9 @@ from evmpi.model.warm import Guess, WarmState
 from evmpi.parallel.block import Block
 
 SMOOTHED_SIGMA_PER_VEHICLE = 0.1
-SMOOTHED = "wear is too small for a unique answer to a price, so vehicles were also drawn to their earlier answers"
+SMOOTHED = (
+    "wear is too small for a unique answer to a price, so vehicles were also drawn to their earlier answers"
+)
 
 
 class DualAscent(PricedMethod):

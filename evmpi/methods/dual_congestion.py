@@ -36,9 +36,13 @@ class Congestion:
         self.crowded = np.flatnonzero(scope.crowded_stations(scenario))
         self.feeder_count = len(feeders)
         station_kw = np.repeat(scenario.stations.max_kw[self.crowded, None], len(scenario.horizon), axis=1)
-        limit_kw = np.array([np.vstack([feeders.max_kw, station_kw]), np.vstack([feeders.min_kw, -station_kw])])
+        limit_kw = np.array(
+            [np.vstack([feeders.max_kw, station_kw]), np.vstack([feeders.min_kw, -station_kw])]
+        )
         station, count = scenario.sessions.station, len(scenario.stations)
-        self.plugged_kw = np.array([scope.plugged_sum(scenario, kw, station, count) for kw in plug_kw(scenario)])
+        self.plugged_kw = np.array(
+            [scope.plugged_sum(scenario, kw, station, count) for kw in plug_kw(scenario)]
+        )
         self.can_bind = self.sums(self.plugged_kw) > SIGNS * limit_kw + scope.ROUNDING_KW
         self.limit_kw = np.where(self.can_bind, limit_kw, 0.0)
         self.counted = np.concatenate([block.feeders.leads, np.ones(len(self.crowded))])[:, None]
@@ -86,7 +90,9 @@ class Congestion:
         return {name: self.block.feeders.spread(side) for name, (_, side) in self.of_feeders(prices).items()}
 
     def of_feeders(self, prices: Floats) -> dict[str, tuple[Groups, Floats]]:
-        return {name: (self.block.feeders, prices[side, : self.feeder_count]) for side, name in enumerate(NAMES)}
+        return {
+            name: (self.block.feeders, prices[side, : self.feeder_count]) for side, name in enumerate(NAMES)
+        }
 
 
 class Decongestion:
@@ -121,11 +127,15 @@ class Decongestion:
         repaired = self.repair.repair(point, slope, self.limits)
         power_kw[self.slots.session, self.slots.step] = repaired.point.power_kw
         expected_kw = repaired.profiles[EXPECTED]
-        return expected_kw.sum(axis=0), repaired.local_cost + float(np.vdot(self.tariff[EXPECTED], expected_kw))
+        return expected_kw.sum(axis=0), repaired.local_cost + float(
+            np.vdot(self.tariff[EXPECTED], expected_kw)
+        )
 
 
 def load_repair(scenario: Scenario) -> None:
     """Load the repair's compiled code, by running it on no stations."""
     nothing = scenario.part(np.arange(0))
-    mend = Decongestion(Congestion(whole_block(nothing), is_local=True), has_batteries=len(scenario.vehicles) > 0)
+    mend = Decongestion(
+        Congestion(whole_block(nothing), is_local=True), has_batteries=len(scenario.vehicles) > 0
+    )
     mend.repair.repair(Point(*np.zeros((3, 0))), mend.tariff, mend.limits)

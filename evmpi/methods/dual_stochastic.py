@@ -65,7 +65,9 @@ class DualStochastic(PricedMethod):
     def refusals(cls, scenario: Scenario, settings: Settings) -> list[str]:
         rule = scope.step_rule_of(settings, cls.step_rules)
         needs_wear = rule != "tracked" and not scenario.objective.wear_weight
-        no_wear = [f"a wear_weight of 0 under the {rule} step rule (the tracked rule can)"] if needs_wear else []
+        no_wear = (
+            [f"a wear_weight of 0 under the {rule} step rule (the tracked rule can)"] if needs_wear else []
+        )
         return super().refusals(scenario, settings) + no_wear
 
     @classmethod
@@ -80,7 +82,10 @@ class DualStochastic(PricedMethod):
         slots_each = self.slot_count / self.count
         passes = round_length(self.heard // (8 * self.count), most, self.slot_count)
         iterations = min(passes * self.count, most, max(int(1e8 / (slots_each + 20)), 1))
-        left, self.progress = iterations, 0.0 if self.rule == "tracked" and iterations >= self.count else math.inf
+        left, self.progress = (
+            iterations,
+            0.0 if self.rule == "tracked" and iterations >= self.count else math.inf,
+        )
         while left:
             left -= self._hear_some(left)
         done_round = self.round_of(iterations)

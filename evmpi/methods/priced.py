@@ -95,14 +95,19 @@ class PricedMethod(Method):
     ) -> Certificate:
         """Keep the schedule in `trial_kw`, of this rank's load and cost, and the bound, where they are better."""
         sums = self.total(np.append(load_kw, own_cost))
-        cost, peak_kw = float(self.load.cost(sums[None, :-1])[0] + sums[-1]), self.load.peak_kw(sums[None, :-1])
+        cost, peak_kw = (
+            float(self.load.cost(sums[None, :-1])[0] + sums[-1]),
+            self.load.peak_kw(sums[None, :-1]),
+        )
         if cost <= self.best.cost:
             self.best_kw, self.trial_kw = self.trial_kw, self.best_kw
         else:
             cost, peak_kw = self.best.cost, self.best.load_peak_kw
         if bound >= self.best.lower_bound:
             self.best_prices = {self.load.name: (self.block.fleet, self.price[None].copy()), **prices}
-        self.best = Certificate(cost=cost, lower_bound=max(bound, self.best.lower_bound), load_peak_kw=peak_kw)
+        self.best = Certificate(
+            cost=cost, lower_bound=max(bound, self.best.lower_bound), load_peak_kw=peak_kw
+        )
         return self.best
 
     def answer(self) -> Answer:
@@ -113,7 +118,9 @@ class PricedMethod(Method):
                 "the bound lets a battery charge and discharge at once, which the schedule does not; "
                 "where that would pay, as under negative prices, the gap cannot close"
             )
-        return Answer(schedule=schedule, prices=self.best_prices, statistics=self.statistics(), notes=tuple(notes))
+        return Answer(
+            schedule=schedule, prices=self.best_prices, statistics=self.statistics(), notes=tuple(notes)
+        )
 
     def notes(self) -> list[str]:
         return []
@@ -128,7 +135,9 @@ class PricedMethod(Method):
         """The answers of the whole fleet, summed. Only the stations' draws stay this rank's own."""
         own = self.vehicles.respond(price, self.smoothing, congestion, keep)
         sums = self.total(np.concatenate([own.load_kw, [own.bound, own.moved]]))
-        return Response(load_kw=sums[:-2], draws_kw=own.draws_kw, bound=float(sums[-2]), moved=float(sums[-1]))
+        return Response(
+            load_kw=sums[:-2], draws_kw=own.draws_kw, bound=float(sums[-2]), moved=float(sums[-1])
+        )
 
     def marginal_price(self, load_kw: Floats) -> Floats:
         return self.first_price + 2 * self.quadratic * load_kw
@@ -136,11 +145,15 @@ class PricedMethod(Method):
     def mismatch(self, price: Floats, load_kw: Floats) -> float:
         """The duality gap between a price and the load that answers it."""
         curved = self.quadratic > 0
-        return float(((self.marginal_price(load_kw) - price)[curved] ** 2 / (4 * self.quadratic[curved])).sum())
+        return float(
+            ((self.marginal_price(load_kw) - price)[curved] ** 2 / (4 * self.quadratic[curved])).sum()
+        )
 
     def smoothing_to(self, sigma_per_vehicle: float) -> Floats:
         """What brings wear up to this ratio, and to a size that keeps answers well defined."""
-        wanted = np.maximum(sigma_per_vehicle * self.plugged * self.quadratic, LEAST_CURVATURE * self.usual_curvature)
+        wanted = np.maximum(
+            sigma_per_vehicle * self.plugged * self.quadratic, LEAST_CURVATURE * self.usual_curvature
+        )
         return np.maximum(wanted - self.wear, 0.0)
 
     def total(self, part: Floats) -> Floats:
@@ -155,7 +168,11 @@ class PricedMethod(Method):
         totals = self.total(np.concatenate([own, [fleet.has_battery.sum()], plugged]))
         vehicles, sessions, price_sum, power_sum, discharging, batteries = totals[:6].tolist()
 
-        self.vehicle_count, self.discharges, self.has_batteries = int(vehicles), discharging > 0, batteries > 0
+        self.vehicle_count, self.discharges, self.has_batteries = (
+            int(vehicles),
+            discharging > 0,
+            batteries > 0,
+        )
         self.slot_count = float(totals[6:].sum())
         self.plugged = np.clip(totals[6:], 1.0, max(vehicles, 1.0))  # by step, the vehicles that can answer
         usual_kw = power_sum / sessions if power_sum else 1.0

@@ -23,7 +23,9 @@ def step_rule_of(settings: Settings, rules: tuple[str, ...]) -> str:
 def markets_and_grid(scenario: Scenario) -> list[str]:
     """What ties vehicles together other than the total load and limits."""
     groups, reserve, meters = scenario.reserve_groups, scenario.reserve, scenario.meters
-    can_offer = np.isin(np.arange(len(groups)), scenario.stations.reserve_group) & (reserve.recovery_steps > 0)
+    can_offer = np.isin(np.arange(len(groups)), scenario.stations.reserve_group) & (
+        reserve.recovery_steps > 0
+    )
     # A reserve that may be called moves expected draw between steps, so it matters even at no price.
     pays = (groups.price[:, reserve.committed_steps :] > 0).any(axis=1) | (reserve.activation_probability > 0)
     owes = (groups.committed_kw[:, : reserve.committed_steps] > 0).any(axis=1) & (groups.penalty > 0)

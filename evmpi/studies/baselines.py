@@ -26,7 +26,9 @@ def earliest_deadline_first(scenario: Scenario) -> Schedule:
     sessions, stations, feeders = scenario.sessions, scenario.stations, scenario.feeders
     unlimited = replace(
         scenario,
-        stations=replace(stations, max_kw=np.full(len(stations), np.inf), feeder=np.full(len(stations), NONE)),
+        stations=replace(
+            stations, max_kw=np.full(len(stations), np.inf), feeder=np.full(len(stations), NONE)
+        ),
         sessions=replace(sessions, max_kw=plug_kw(scenario)[0]),
         grid=None,
     )

@@ -19,7 +19,14 @@ from evmpi.model.schedule import Schedule
 from evmpi.model.settings import Settings
 from evmpi.studies.baselines import BASELINES
 
-USUAL_METHODS = ("admm", "frank-wolfe", "projected-gradient", "dual-ascent", "dual-stochastic", "dual-accelerated")
+USUAL_METHODS = (
+    "admm",
+    "frank-wolfe",
+    "projected-gradient",
+    "dual-ascent",
+    "dual-stochastic",
+    "dual-accelerated",
+)
 USUAL_GRID_METHODS = ("admm", "grid-admm", "spds")
 
 
@@ -127,7 +134,9 @@ def _settings_for(name: str, scenario: Scenario, settings: Settings) -> Settings
     if method not in METHODS:
         raise InputError(_unknown("method", method, list(METHODS)))
     is_semi = variant == "semi-distributed"
-    settings = replace(settings, method=method, step_rule=None if is_semi else variant or None, semi_distributed=is_semi)
+    settings = replace(
+        settings, method=method, step_rule=None if is_semi else variant or None, semi_distributed=is_semi
+    )
     method_for(scenario, settings)
     return settings
 
@@ -150,4 +159,6 @@ def _measure(name: str, scenario: Scenario, schedule: Schedule) -> Entry:
 
 def _failed(name: str, scenario: Scenario) -> Entry:
     no_load_kw = np.full(len(scenario.horizon), np.nan)
-    return Entry(name=name, status="failed", cost=math.nan, load_kw=no_load_kw, shortfall_kwh=math.nan, violations=[])
+    return Entry(
+        name=name, status="failed", cost=math.nan, load_kw=no_load_kw, shortfall_kwh=math.nan, violations=[]
+    )

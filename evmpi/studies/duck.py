@@ -46,8 +46,12 @@ def duck(
     flatten_weight = PEAK_PRICE / (2 * peak_kw)
 
     commutes = random.random((vehicles, 1)) < COMMUTERS
-    leaves_h = np.where(commutes, random.normal(7.5, 1.2, (vehicles, days)), random.uniform(8, 18, (vehicles, days)))
-    away_h = np.where(commutes, random.normal(9.5, 1.2, (vehicles, days)), random.uniform(1, 4, (vehicles, days)))
+    leaves_h = np.where(
+        commutes, random.normal(7.5, 1.2, (vehicles, days)), random.uniform(8, 18, (vehicles, days))
+    )
+    away_h = np.where(
+        commutes, random.normal(9.5, 1.2, (vehicles, days)), random.uniform(1, 4, (vehicles, days))
+    )
     leaves_h = leaves_h.round().clip(5, 18)
     returns_h = np.minimum(leaves_h + away_h.round().clip(1, 12), 22)
     trip_kwh = daily_kwh(random, (vehicles, days)).clip(max=LONGEST_TRIP_KWH).round(2)
@@ -64,7 +68,11 @@ def duck(
         limit_kw = (FEEDER_SHARE * PLUG_KW * np.bincount(everyone % feeders, minlength=feeders)).round(2)
         limits = {"feeder": names("f", np.arange(feeders)), "max_kw": limit_kw, "min_kw": -limit_kw}
     return build_scenario(
-        horizon={"start": START, "timezone": "America/Los_Angeles", "steps": [{"minutes": 60, "count": 24 * days}]},
+        horizon={
+            "start": START,
+            "timezone": "America/Los_Angeles",
+            "steps": [{"minutes": 60, "count": 24 * days}],
+        },
         objective={
             "base_load_kw": (peak_kw * _net_load(days)).round(2),
             "flatten_weight": flatten_weight,
