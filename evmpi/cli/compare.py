@@ -36,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--methods",
         type=_names,
         metavar="M,...",
-        help='such as central,frank-wolfe:paper, or "none" (default: the usual ones that honour the scenario)',
+        help='such as central,frank-wolfe:paper, or "none" (default: the usual ones that can solve it)',
     )
     parser.add_argument(
         "--baselines",

@@ -28,7 +28,7 @@ from evmpi.model.warm import Guess, WarmState
 from evmpi.parallel.block import Block
 
 USUAL_SMOOTHING = 0.1  # of the total load's curvature over the fleet, and of a usual price over a usual power
-# The smoothing adapts so that a centre lasts between these numbers of steps, within these factors of the usual.
+# Smoothing adapts to make a centre last between these numbers of steps, within these factors of the usual.
 STEPS_A_CENTRE = 5, 40
 SCALES = 1e-2, 1e4
 STEPS_ON_WEAR_ALONE = 500  # limits can make the dual nearly flat, which wear alone then crosses too slowly
@@ -74,7 +74,7 @@ class DualAccelerated(PricedMethod):
         if len(block.scenario.feeders) or scope.crowded_stations(block.scenario).any():
             load_repair(block.scenario)
 
-    def iterate(self, done: int) -> None:
+    def iterate(self) -> None:
         error, moved, steps = self._step()
         self.progress = error + moved
         self.steps_made += steps
@@ -107,7 +107,7 @@ class DualAccelerated(PricedMethod):
         return state
 
     def _step(self) -> tuple[float, float, int]:
-        """Returns how far the prices are from optimal for this centre, the smoothing cost, and the steps made."""
+        """Returns the prices' error for this centre, the smoothing cost, and the steps made."""
         ahead = self.ahead_price
         response = self.respond(ahead, self._for_stations(self.ahead_congestion))
         price = self._next_price(ahead, response.load_kw)

@@ -37,7 +37,7 @@ class DualAscent(PricedMethod):
         self.share = 1 / (1 + crowding / (self.wear + self.smoothing))
         self.steps_made = 0  # for the present centre
 
-    def iterate(self, done: int) -> None:
+    def iterate(self) -> None:
         if self.response:
             self.steps_made += 1
             share = self.share / (math.sqrt(self.steps_made) if self.rule == "decreasing" else 1.0)
@@ -58,7 +58,7 @@ class DualAscent(PricedMethod):
         if not (statistics := self._theorem_1()):
             return []
         return [
-            f"by Theorem 1 the bound's error shrinks by a factor {statistics['contraction']:.4g} an iteration, "
+            f"by Theorem 1 an iteration leaves at most {statistics['contraction']:.4g} of the bound's error, "
             f"and the gap closes within {statistics['iteration_bound']:.0f} iterations"
         ]
 
@@ -68,7 +68,7 @@ class DualAscent(PricedMethod):
     def _theorem_1(self) -> dict[str, float]:
         """The iterations that the theorem allows, from the first gap, since the last failure if any.
 
-        The first gap is at least the dual's first error, and any gap is at most 1 + N / sigma times its error.
+        The first gap is at least the dual's first error, and no gap is over 1 + N / sigma times its error.
         """
         if not self.has_wear or self.rule != "constant" or not self.first_error > 0:
             return {}

@@ -24,7 +24,7 @@ SIGNS = np.array([1.0, -1.0])[:, None, None]
 
 
 class Congestion:
-    """Arrays are upper and lower limit x rows x steps. The rows are this rank's feeders, then its crowded stations.
+    """Arrays are upper and lower limit x rows x steps. Rows are this rank's feeders, then crowded stations.
 
     Prices of upper limits are at least 0, and of lower limits at most 0. With `is_local`, every feeder is
     wholly on one rank and its sums need no messages.
@@ -45,7 +45,7 @@ class Congestion:
         )
         self.can_bind = self.sums(self.plugged_kw) > SIGNS * limit_kw + scope.ROUNDING_KW
         self.limit_kw = np.where(self.can_bind, limit_kw, 0.0)
-        self.counted = np.concatenate([block.feeders.leads, np.ones(len(self.crowded))])[:, None]
+        self.counted = np.append(block.feeders.leads, np.ones(len(self.crowded), dtype=bool))[:, None]
 
     def sums(self, by_station: Floats) -> Floats:
         feeders = self.block.feeders

@@ -16,6 +16,7 @@ Several ranks hear their vehicles side by side and then add up the changes of pr
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -42,33 +43,30 @@ class DualStochastic(PricedMethod):
 
     def __init__(self, block: Block, settings: Settings, start: WarmState | Guess | None) -> None:
         super().__init__(block, settings, start)
-        team = block.team
-        counts = team.sum(len(self.vehicles) * np.eye(team.size)[team.rank])
-        self.first_vehicle = int(counts[: team.rank].sum())
-        self.count = max(self.vehicle_count, 1)
-        self.heard = 0
+        team, objective = block.team, block.scenario.objective
+        counts = team.sum(len(self.vehicles) * (np.arange(team.size) == team.rank).astype(np.float64))
+        self.first_vehicle, self.count = int(counts[: team.rank].sum()), max(self.vehicle_count, 1)
+        self.heard, self.ball_radius_kw = 0, math.nan
         if self.rule == "tracked":
-            # Enough that no answer raises the cost, even if every other rank moves the same way meanwhile.
+            # So much that no answer raises the cost, even if every other rank moves the same way meanwhile.
             self.crowd = max(int(np.count_nonzero(counts)), 1)
             self.smoothing = self.crowd * (1 + self.discharges) * self.quadratic + self.smoothing_to(0.0)
-            self.order = (-1, np.arange(0))
-        elif isinstance(start, WarmState) and "heard" in start.shared:
-            self.heard = int(start.shared["heard"][0])
-        self.heard = int(team.max(np.array([float(self.heard)]))[0]) if self.rule == "decreasing" else 0
-        self.stiffness = 1 + self.count * block.scenario.objective.load_weight.max() / (
-            block.scenario.objective.wear_weight or math.inf
-        )  # 2 L
-        if self.rule == "tracked":
             self.price = self.marginal_price(self.total(self.vehicles.settle(self.trial_kw)[0]))
+            self.order = np.arange(0)
+        else:
+            self.crowd = self.count
+            self.stiffness = 1 + self.count * float(objective.load_weight.max()) / objective.wear_weight  # 2 L
+        if self.rule == "decreasing":
+            held = start.shared if isinstance(start, WarmState) else {}
+            self.heard = int(team.max(held.get("heard", np.zeros(1)))[0])
 
     @classmethod
     def refusals(cls, scenario: Scenario, settings: Settings) -> list[str]:
+        refused = super().refusals(scenario, settings)
         rule = scope.step_rule_of(settings, cls.step_rules)
-        needs_wear = rule != "tracked" and not scenario.objective.wear_weight
-        no_wear = (
-            [f"a wear_weight of 0 under the {rule} step rule (the tracked rule can)"] if needs_wear else []
-        )
-        return super().refusals(scenario, settings) + no_wear
+        if rule != "tracked" and not scenario.objective.wear_weight:
+            refused.append(f'a wear_weight of 0 with the step rule "{rule}", though it can with "tracked"')
+        return refused
 
     @classmethod
     def load_code(cls, block: Block, settings: Settings) -> None:
@@ -78,76 +76,88 @@ class DualStochastic(PricedMethod):
         _hear(nobody.fleet, signal, nobody.plan(), nobody.everyone, flat, flat, flat, 0.0, True)
 
     def advance(self, done: int, most: int) -> Round:
-        # A certificate hears everybody, so it is worth its time only once in a few passes over the fleet.
-        slots_each = self.slot_count / self.count
-        passes = round_length(self.heard // (8 * self.count), most, self.slot_count)
-        iterations = min(passes * self.count, most, max(int(1e8 / (slots_each + 20)), 1))
-        left, self.progress = (
-            iterations,
-            0.0 if self.rule == "tracked" and iterations >= self.count else math.inf,
-        )
+        # A certificate hears everybody, so it is worth its time only after a whole pass over the fleet.
+        work = self.slot_count + self.count * len(self.price)
+        iterations = left = min(self.count * round_length(self.heard // (8 * self.count), most, work), most)
         while left:
-            left -= self._hear_some(left)
-        done_round = self.round_of(iterations)
-        if self.rule == "constant" and self.heard >= self._iterations_to_ball():
-            return Round(iterations=iterations, certificate=done_round.certificate, exhausted=True)
-        return done_round
-
-    def iterate(self, done: int) -> None:
-        self._hear_some(1)
+            left -= self._hear_tracked(left) if self.rule == "tracked" else self._hear_drawn(left)
+        last = self.round_of(iterations)
+        is_in_ball = self.rule == "constant" and (1 - self._shares(1)[0]) ** (self.heard / 2) <= FORGOTTEN
+        return replace(last, exhausted=last.exhausted or is_in_ball)
 
     def certify(self) -> Certificate:
         self.response = self.respond(self.price, keep=self.rule != "tracked")
-        self.progress += self.response.moved
-        return super().certify()
+        self.progress = self.response.moved + self.mismatch(self.price, self.response.load_kw)
+        if self.rule == "constant" and self.quadratic.any():
+            self.ball_radius_kw = self._ball_radius_kw(self.response.load_kw)
+        return self.certify_response(self.response)
+
+    def notes(self) -> list[str]:
+        if math.isnan(self.ball_radius_kw):
+            return []
+        return [
+            f"with a constant step the total load that the price stands for settles within "
+            f"{self.ball_radius_kw:.3g} kW of the optimal curve, as a root mean square over runs"
+        ]
+
+    def statistics(self) -> dict[str, float]:
+        ball = {} if math.isnan(self.ball_radius_kw) else {"ball_radius_kw": self.ball_radius_kw}
+        return super().statistics() | ball
 
     def state(self) -> WarmState:
         state = super().state()
         state.shared["heard"] = np.array([float(self.heard)])
         return state
 
-    def _hear_some(self, most: int) -> int:
-        """Iterations up to the next sum. Every rank draws the same vehicles, and hears those that it hosts."""
-        is_alone, seed = self.block.team.size == 1, self.settings.seed
-        if self.rule == "tracked":
-            turn, place = divmod(self.heard, self.count)
-            if self.order[0] != turn:
-                self.order = turn, np.random.default_rng([seed, turn]).permutation(self.count)
-            drawn = self.order[1][place : place + most]
-            shares, gain, told = np.zeros(len(drawn)), self.crowd, self.price.copy()
-        else:
-            # Ranks answer a price that stands still between sums, which is safe while the steps add up to 1 / L.
-            shares = self._shares(self.heard + np.arange(min(most, MOST_BETWEEN_SUMS)))
-            if not is_alone:
-                shares = shares[: max(int(np.searchsorted(shares.cumsum(), 1 / self.stiffness)), 1)]
-            drawn = np.random.default_rng([seed, self.heard]).integers(self.count, size=len(shares))
-            gain, told = self.count, self.price.copy()
-        own = drawn - self.first_vehicle
-        is_own = (own >= 0) & (own < len(self.vehicles))
-        signal = Signal(told, self.smoothing, self.vehicles.no_congestion)
+    def _hear_tracked(self, most: int) -> int:
+        """Up to the end of a pass, which takes the vehicles in a random order."""
+        turn, place = divmod(self.heard, self.count)
+        if place == 0:
+            self.order = np.random.default_rng([self.settings.seed, turn]).permutation(self.count)
+        drawn = self.order[place : place + most]
+        return self._hear_own(drawn, np.zeros(len(drawn)), moves_price=True)
+
+    def _hear_drawn(self, most: int) -> int:
+        shares, is_alone = self._shares(min(most, MOST_BETWEEN_SUMS)), self.block.team.size == 1
+        if not is_alone:
+            # The price stands still between sums, which is safe while the steps add up to less than 1 / L.
+            shares = shares[: max(int(np.searchsorted(shares.cumsum(), 0.5 / self.stiffness)), 1)]
+        drawn = np.random.default_rng([self.settings.seed, self.heard]).integers(self.count, size=len(shares))
+        return self._hear_own(drawn, shares, moves_price=is_alone)
+
+    def _hear_own(self, drawn: Ints, shares: Floats, moves_price: bool) -> int:
+        """Every rank draws the same vehicles, and hears those that it hosts."""
+        vehicles, own = self.vehicles, drawn - self.first_vehicle
+        is_own = (own >= 0) & (own < len(vehicles))
         change = _hear(
-            self.vehicles.fleet,
-            signal,
-            self.vehicles.plan(),
+            vehicles.fleet,
+            Signal(self.price.copy(), self.smoothing, vehicles.no_congestion),
+            vehicles.plan(),
             own[is_own],
             shares[is_own],
             self.first_price,
             2 * self.quadratic,
-            float(gain),
-            is_alone or self.rule == "tracked",
+            float(self.crowd),
+            moves_price,
         )
         self.price = self.price + self.total(change)
         self.heard += len(drawn)
         return len(drawn)
 
-    def _shares(self, heard: Ints) -> Floats:
-        """a_k / 2: the share of the way to the price that one vehicle's answer suggests."""
+    def _shares(self, count: int) -> Floats:
+        """The next a_k / 2: the share of the way to the price that one vehicle's answer suggests."""
         if self.rule == "constant":
-            return np.full(len(heard), 1 / (2 * self.count * self.stiffness**2))
-        return 1 / (4 * self.stiffness + heard)
+            return np.full(count, 1 / (2 * self.count * self.stiffness**2))
+        return 1 / (4 * self.stiffness + self.heard + np.arange(count))
 
-    def _iterations_to_ball(self) -> float:
-        return 2 * math.log(1 / FORGOTTEN) / float(self._shares(np.arange(1))[0])
+    def _ball_radius_kw(self, load_kw: Floats) -> float:
+        """From the spread of N * u_i, taken at the present answers in place of the optimal ones."""
+        scenario, fleet, share = self.block.scenario, self.vehicles.fleet, float(self._shares(1)[0])
+        stay_kw = self.vehicles.net_kw() * scenario.plugged_hours() / scenario.horizon.step_hours
+        vehicle_kw = np.add.reduceat(stay_kw[fleet.stays], fleet.first_stay[:-1])
+        variance = (self.count * self.total((vehicle_kw**2).sum(axis=0)) - load_kw**2).clip(0.0)
+        spread = self.quadratic @ variance / self.quadratic[self.quadratic > 0].min()
+        return math.sqrt(share * spread / (1 - share * self.stiffness))
 
 
 @compiled
@@ -159,7 +169,7 @@ def _hear(
     shares: Floats,
     first_price: Floats,
     rise: Floats,
-    gain: float,
+    crowd: float,
     moves_price: bool,
 ) -> Floats:
     """Hear these vehicles in turn and return the change of price. A share of 0 is the tracked rule."""
@@ -168,11 +178,11 @@ def _hear(
         respond(fleet, signal, plan, vehicles[turn : turn + 1], load_kw, signal.congestion)
         for step in range(len(rise)):
             if share:
-                own = share * (first_price[step] + rise[step] * gain * load_kw[0, step] - signal.price[step])
+                own = share * (first_price[step] + rise[step] * crowd * load_kw[0, step] - signal.price[step])
                 signal.price[step] += own * moves_price
             else:
                 own = rise[step] * (load_kw[0, step] - load_kw[1, step])
-                signal.price[step] += own * gain
+                signal.price[step] += own * crowd
             change[step] += own
             load_kw[0, step] = load_kw[1, step] = 0.0
     return change

@@ -34,7 +34,7 @@ MOST_ANSWERS = 512  # beyond the number of steps, before they are merged into on
 
 
 class FrankWolfe(Method):
-    """Sums are vectors: the energy drawn in each step, and last the sessions' own cost. Prices are per kWh."""
+    """Sums hold the energy drawn in each step, and last the sessions' own cost. Prices are per kWh."""
 
     max_iterations = 100_000
 

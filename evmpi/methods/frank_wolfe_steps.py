@@ -42,8 +42,9 @@ class Mix:
 
     def best_step(self, price: Floats, sums: Floats) -> float:
         way = sums - self.sums
-        descent, bend = -(price @ way[:-1] + way[-1]), (self._curvature * way[:-1]) @ way[:-1]
-        return 1.0 if descent >= bend else max(float(descent), 0.0) / bend if bend else 0.0
+        descent = max(-float(price @ way[:-1] + way[-1]), 0.0)
+        bend = float((self._curvature * way[:-1]) @ way[:-1])
+        return descent / bend if descent < bend else float(descent > 0)
 
     def move(self, price: Floats, sums: Floats, step: float) -> None:
         self.sums = self.sums + step * (sums - self.sums)

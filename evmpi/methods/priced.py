@@ -9,7 +9,6 @@ proximal point algorithm"). Cost and bound are always those of the true problem.
 """
 
 import math
-from abc import abstractmethod
 from typing import ClassVar
 
 import numpy as np
@@ -70,14 +69,14 @@ class PricedMethod(Method):
         nobody.respond(flat, flat)
         nobody.settle(nobody.flow_kw[0])
 
-    @abstractmethod
-    def iterate(self, done: int) -> None:
-        """One iteration, which sets `progress`."""
+    def iterate(self) -> None:
+        """One iteration, which sets `progress`. A method that has none of its own overrides `advance`."""
+        raise NotImplementedError
 
     def advance(self, done: int, most: int) -> Round:
         iterations = round_length(done // 16, most, self.slot_count)
-        for iteration in range(done, done + iterations):
-            self.iterate(iteration)
+        for _ in range(iterations):
+            self.iterate()
         return self.round_of(iterations)
 
     def round_of(self, iterations: int) -> Round:
@@ -86,14 +85,16 @@ class PricedMethod(Method):
         return Round(iterations=iterations, certificate=certificate, exhausted=at_rest)
 
     def certify(self) -> Certificate:
-        response = self.response or self.respond(self.price)
+        return self.certify_response(self.response or self.respond(self.price))
+
+    def certify_response(self, response: Response) -> Certificate:
         bound = response.bound + float(self.load.bound(self.price[None])[0])
         return self.record(*self.vehicles.settle(self.trial_kw), bound, {})
 
     def record(
         self, load_kw: Floats, own_cost: float, bound: float, prices: dict[str, tuple[Groups, Floats]]
     ) -> Certificate:
-        """Keep the schedule in `trial_kw`, of this rank's load and cost, and the bound, where they are better."""
+        """Keep the bound and the schedule in `trial_kw`, of this load and cost here, if they are better."""
         sums = self.total(np.append(load_kw, own_cost))
         cost, peak_kw = (
             float(self.load.cost(sums[None, :-1])[0] + sums[-1]),

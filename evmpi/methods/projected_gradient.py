@@ -20,7 +20,7 @@ class ProjectedGradient(PricedMethod):
         super().__init__(block, settings, start)
         self.smoothing = self.plugged * self.quadratic + self.smoothing_to(0.0)
 
-    def iterate(self, done: int) -> None:
+    def iterate(self) -> None:
         if self.response:
             self.price = self.marginal_price(self.response.load_kw)
         self.response = self.respond(self.price)

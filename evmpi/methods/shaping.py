@@ -15,4 +15,4 @@ def power_of(start: WarmState | Guess | None) -> Floats | None:
     """The power, by session and step, that a start holds."""
     if isinstance(start, Guess):
         return start.schedule.power_kw
-    return start and start.by_session.get("power_kw")
+    return start.by_session.get("power_kw") if start else None

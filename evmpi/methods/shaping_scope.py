@@ -85,7 +85,7 @@ def _feeders_in_reach(scenario: Scenario) -> tuple[Bools, Bools]:
     most_kw += add_by_row(extra_kw, part.stations.feeder, len(feeders))
     least_kw = -plugged_sum(scenario, discharge_kw, feeder, len(feeders))
     above = in_use & (most_kw > feeders.max_kw + ROUNDING_KW)
-    return above.any(axis=1), (least_kw < feeders.min_kw - ROUNDING_KW).any(axis=1)
+    return above.sum(axis=1) > 0, (least_kw < feeders.min_kw - ROUNDING_KW).sum(axis=1) > 0
 
 
 def _named(part: str, table: Table, refused: Bools) -> list[str]:

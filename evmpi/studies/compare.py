@@ -86,7 +86,7 @@ def compare(
 ) -> Comparison:
     """Run each on one process. A method may be written "name:step-rule".
 
-    Methods that are named must all be able to honour the scenario. By default, those that cannot are left out.
+    Every method that is named must honour the scenario. Of the usual ones, those that cannot are left out.
     """
     settings = settings or Settings()
     usual = USUAL_METHODS if scenario.grid is None else USUAL_GRID_METHODS

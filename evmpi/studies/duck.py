@@ -2,8 +2,8 @@
 Electric Vehicles for Load Shaping".
 
 Hourly steps, Level 1 plugs at home, the cars per kW of peak and sigma = N are the paper's. Its simulated
-travel and California's net load are replaced by simple distributions and a synthetic curve, and batteries have
-losses where the paper's have none.
+travel and California's net load are replaced by simple distributions and a synthetic curve, and batteries
+have losses where the paper's have none.
 """
 
 from datetime import datetime
@@ -103,7 +103,7 @@ def duck(
 
 def _net_load(days: int) -> Floats:
     """By hour, with a peak of 1. Demand drifts and sunshine varies from one day to the next."""
-    hour = np.arange(24 * days) + 0.5
+    hour = np.linspace(0.5, 24 * days - 0.5, 24 * days)
     demand = 0.78 + 0.24 * bump(hour, 20.0, 2.0) + 0.04 * bump(hour, 7.5, 1.5) - 0.07 * bump(hour, 3.5, 2.0)
     drift = 1 + 0.1 * np.sin(2 * np.pi * np.maximum(hour - 24, 0) / 60)
     sunshine = 1 - 0.5 * np.sin(np.pi * (hour // 24) / 2) ** 2
