@@ -55,7 +55,9 @@ class DualStochastic(PricedMethod):
             self.order = np.arange(0)
         else:
             self.crowd = self.count
-            self.stiffness = 1 + self.count * float(objective.load_weight.max()) / objective.wear_weight  # 2 L
+            self.stiffness = (
+                1 + self.count * float(objective.load_weight.max()) / objective.wear_weight
+            )  # 2 L
         if self.rule == "decreasing":
             held = start.shared if isinstance(start, WarmState) else {}
             self.heard = int(team.max(held.get("heard", np.zeros(1)))[0])
