@@ -13,6 +13,7 @@ import numpy as np
 
 from evmpi.files.build import build_scenario
 from evmpi.model.columns import Floats
+from evmpi.model.errors import InputError
 from evmpi.model.scenario import Scenario
 from evmpi.studies.synthetic import bump, check_vehicles, daily_kwh, names
 
@@ -24,6 +25,7 @@ PEAK_KW_PER_CAR = 26e6 / 13.3e6  # California's peak over all its cars
 PEAK_PRICE = 0.2  # the marginal cost of a kWh at the net load's peak
 COMMUTERS = 0.5
 FEEDER_SHARE = 0.3  # of its vehicles' plugs, in either direction
+MOST_DAYS = 31
 START = datetime(2026, 3, 30)
 
 
@@ -41,6 +43,14 @@ def duck(
     `penetration` is the share of all cars that these are, which sets the size of the net load.
     """
     check_vehicles(vehicles)
+    rules = [
+        (1 <= days <= MOST_DAYS, f"days must be between 1 and {MOST_DAYS}, not {days}"),
+        (0 < penetration <= 1, f"penetration must be above 0 and at most 1, not {penetration}"),
+        (0 <= sigma_per_vehicle < np.inf, f"sigma-per-vehicle must be 0 or more, not {sigma_per_vehicle}"),
+        (0 <= feeders <= vehicles, f"feeders must be between 0 and the number of vehicles, not {feeders}"),
+    ]
+    if problems := [problem for holds, problem in rules if not holds]:
+        raise InputError(*problems)
     random = np.random.default_rng(seed)
     peak_kw = PEAK_KW_PER_CAR * vehicles / penetration
     flatten_weight = PEAK_PRICE / (2 * peak_kw)
