@@ -14,7 +14,7 @@ from evmpi.parallel.block import Block, Groups, whole_block
 from evmpi.station.base import EXPECTED, LOWEST, WORST
 from evmpi.station.battery_repair import BatteryRepair
 from evmpi.station.repair import SessionRepair
-from evmpi.station.response import Responders
+from evmpi.station.response import Responders, schedule_of
 from evmpi.station.slots import Point, slots_of
 from evmpi.station.terms import plug_kw
 
@@ -123,7 +123,7 @@ class Decongestion:
         slope[EXPECTED] += price
         slope[[WORST, LOWEST]] += congestion
         if self.has_batteries:
-            point = replace(point, shortfall_kwh=least_shortfall(self.block.scenario, power_kw))
+            point = replace(point, shortfall_kwh=schedule_of(self.block.scenario, power_kw).shortfall_kwh)
         repaired = self.repair.repair(point, slope, self.limits)
         power_kw[self.slots.session, self.slots.step] = repaired.point.power_kw
         expected_kw = repaired.profiles[EXPECTED]

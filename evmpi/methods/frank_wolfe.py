@@ -28,6 +28,7 @@ from evmpi.model.settings import Settings
 from evmpi.model.warm import Guess, WarmState
 from evmpi.parallel.block import Block
 from evmpi.station.greedy import GreedyFill, SmoothFill, own_sums, within_rules
+from evmpi.station.response import schedule_of
 
 STEP_RULES = ("corrective", "paper", "line-search")
 MOST_ANSWERS = 512  # beyond the number of steps, before they are merged into one schedule
@@ -72,9 +73,10 @@ class FrankWolfe(Method):
 
     @classmethod
     def load_code(cls, block: Block, settings: Settings) -> None:
-        sessions, flat = _fill_for(block.scenario.part(np.arange(0))), np.ones(len(block.scenario.horizon))
+        nothing = block.scenario.part(np.arange(0))
+        sessions, flat = _fill_for(nothing), np.ones(len(nothing.horizon))
         sessions.sums(flat)
-        sessions.blend(flat[None], flat[:1])
+        schedule_of(nothing, sessions.blend(flat[None], flat[:1]))
         pooled_prices(flat, flat)
 
     def advance(self, done: int, most: int) -> Round:
@@ -111,7 +113,7 @@ class FrankWolfe(Method):
         power_kw = self._power_kw()
         told = "with wear, sessions were sent the prices of the steps and not only their order"
         return Answer(
-            schedule=Schedule.of_power(power_kw, least_shortfall(self.block.scenario, power_kw)),
+            schedule=schedule_of(self.block.scenario, power_kw),
             prices={self.load.name: (self.block.fleet, (self.bound_price * self.step_hours)[None])},
             notes=(told,) if isinstance(self.sessions, SmoothFill) else (),
         )
@@ -128,7 +130,7 @@ class FrankWolfe(Method):
         shape = len(scenario.sessions), len(self.step_hours)
         power_kw = np.zeros(shape) if self.merged_kw is None else within_rules(scenario, self.merged_kw)
         price = self.first_price + self.curvature * self._total(own_sums(scenario, power_kw))[:-1]
-        is_short = least_shortfall(scenario, power_kw) > 1e-6
+        is_short = schedule_of(scenario, power_kw).shortfall_kwh > 1e-6
         self.merged_kw = np.where(is_short[:, None], self.sessions.blend(price[None], np.ones(1)), power_kw)
         return self._total(own_sums(scenario, self.merged_kw))
 

@@ -24,7 +24,7 @@ from evmpi.model.schedule import Schedule
 from evmpi.model.settings import Settings
 from evmpi.model.warm import Guess, WarmState
 from evmpi.parallel.block import Block, Groups
-from evmpi.station.response import Responders, Response
+from evmpi.station.response import Responders, Response, schedule_of
 
 LEAST_SIGMA_PER_VEHICLE = 0.01  # below this, smoothing is faster than the wear term alone
 LEAST_CURVATURE = 1e-4  # of a usual price over a usual power
@@ -65,9 +65,11 @@ class PricedMethod(Method):
 
     @classmethod
     def load_code(cls, block: Block, settings: Settings) -> None:
-        nobody, flat = Responders(block.scenario.part(np.arange(0))), np.ones(len(block.scenario.horizon))
+        nothing = block.scenario.part(np.arange(0))
+        nobody, flat = Responders(nothing), np.ones(len(nothing.horizon))
         nobody.respond(flat, flat)
         nobody.settle(nobody.flow_kw[0])
+        schedule_of(nothing, nobody.flow_kw[0])
 
     def iterate(self) -> None:
         """One iteration, which sets `progress`. A method that has none of its own overrides `advance`."""
@@ -112,7 +114,7 @@ class PricedMethod(Method):
         return self.best
 
     def answer(self) -> Answer:
-        schedule = Schedule.of_power(self.best_kw, least_shortfall(self.block.scenario, self.best_kw))
+        schedule = schedule_of(self.block.scenario, self.best_kw)
         notes = self.notes()
         if self.discharges and self.best.gap > self.best.allowed_gap(self.settings.tolerance):
             notes.append(

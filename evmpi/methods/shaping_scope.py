@@ -72,6 +72,8 @@ def plugged_sum(scenario: Scenario, values: Floats, group: Ints, group_count: in
 def _feeders_in_reach(scenario: Scenario) -> tuple[Bools, Bools]:
     """Whether each feeder's upper and lower limit can bind, whichever stations are dropped."""
     stations, feeders, station = scenario.stations, scenario.feeders, scenario.sessions.station
+    if not len(feeders):
+        return np.zeros(0, dtype=bool), np.zeros(0, dtype=bool)
     charge_kw, discharge_kw = plug_kw(scenario)
     feeder = stations.feeder[station]
     # A station draws either what its sessions take or, once dropped, its fallback.

@@ -14,6 +14,7 @@ import numpy as np
 from evmpi.model.batteries import batteries_of
 from evmpi.model.columns import NONE, Floats, Ints
 from evmpi.model.scenario import Scenario
+from evmpi.model.schedule import Schedule
 from evmpi.station import response_steps as steps
 from evmpi.station.response_steps import CHARGE, Fleet, Plan, Signal
 from evmpi.station.terms import plug_kw, step_span, tariffs_of
@@ -75,6 +76,15 @@ class Responders:
         """Write net powers that keep every vehicle's own rules. Returns their load and the vehicles' cost."""
         load_kw = np.zeros(power_kw.shape[1])
         return load_kw, steps.settle(self.fleet, self.flow_kw, power_kw, load_kw) + self.fixed_cost
+
+
+def schedule_of(scenario: Scenario, power_kw: Floats) -> Schedule:
+    """These powers with their least shortfall. It makes no other array of their size."""
+    sessions, batteries = scenario.sessions, batteries_of(scenario)
+    times_s = np.array([sessions.arrival_s, sessions.departure_s])
+    efficiency = np.array([sessions.efficiency, sessions.discharge_efficiency])
+    gain_kwh, dip_kwh = steps.measure(times_s, scenario.horizon.edges_s, efficiency, power_kw)
+    return Schedule.of_power(power_kw, batteries.stranded_kwh + batteries.least_bought_kwh(gain_kwh, dip_kwh))
 
 
 def _fleet_of(scenario: Scenario) -> tuple[Fleet, float]:

@@ -175,6 +175,22 @@ def settle(fleet: Fleet, flow_kw: Floats, power_kw: Floats, load_kw: Floats) -> 
 
 
 @compiled
+def measure(times_s: Floats, edges_s: Floats, efficiency: Floats, power_kw: Floats) -> Floats:
+    """Two rows: what each stay adds to its battery, and how far it goes below its charge on arrival."""
+    gain_and_dip_kwh = np.zeros((2, len(power_kw)))
+    for session in range(len(power_kw)):
+        gain_kwh = dip_kwh = 0.0
+        for step, net_kw in enumerate(power_kw[session]):
+            if net_kw != 0.0:
+                hours, _ = _plugged(times_s[0], times_s[1], edges_s, session, step)
+                stored = efficiency[CHARGE, session] if net_kw > 0.0 else 1 / efficiency[DISCHARGE, session]
+                gain_kwh += stored * hours * net_kw
+                dip_kwh = max(dip_kwh, -gain_kwh)
+        gain_and_dip_kwh[0, session], gain_and_dip_kwh[1, session] = gain_kwh, dip_kwh
+    return gain_and_dip_kwh
+
+
+@compiled
 def _plugged(
     arrival_s: Floats, departure_s: Floats, edges_s: Floats, session: int, step: int
 ) -> tuple[float, float]:

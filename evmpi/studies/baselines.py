@@ -14,7 +14,7 @@ from evmpi.model.schedule import Schedule
 from evmpi.parallel.block import whole_block
 from evmpi.station.arrival import charge_on_arrival
 from evmpi.station.compiled import compiled
-from evmpi.station.response import Responders
+from evmpi.station.response import Responders, schedule_of
 from evmpi.station.terms import plug_kw
 
 OFF_PEAK_SHARE, PEAK_SHARE = 1 / 3, 1 / 4  # of the horizon's hours
@@ -42,7 +42,7 @@ def earliest_deadline_first(scenario: Scenario) -> Schedule:
         np.repeat(stations.max_kw[:, None], len(scenario.horizon), axis=1),
         np.vstack([feeders.max_kw, np.full(len(scenario.horizon), np.inf)]),  # the last row is no feeder's
     )
-    return Schedule.of_power(power_kw, least_shortfall(scenario, power_kw))
+    return schedule_of(scenario, power_kw)
 
 
 def exogenous_price(scenario: Scenario) -> Schedule:
@@ -89,7 +89,7 @@ def _answer_to(scenario: Scenario, announce: Callable[[Floats], Floats]) -> Sche
     limits = Congestion(whole_block(scenario), is_local=True)
     mend = Decongestion(limits, has_batteries=len(scenario.vehicles) > 0)
     mend.settle(vehicles, announce(marginal) * step_hours, np.zeros(limits.plugged_kw.shape), power_kw)
-    return Schedule.of_power(power_kw, least_shortfall(scenario, power_kw))
+    return schedule_of(scenario, power_kw)
 
 
 @compiled
