@@ -4,9 +4,13 @@ from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
+import pytest
 
 from evmpi.files.build import build_scenario
+from evmpi.methods.driver import run
+from evmpi.model.audit import audit
 from evmpi.model.cost import station_profiles, total_load_kw
+from evmpi.model.settings import Settings
 
 
 def random_case(seed, *, batteries=False, limits=False, sigma_per_vehicle=None, flatten=True, count=None):
@@ -97,3 +101,23 @@ def load_of(result):
 
 def with_objective(scenario, **terms):
     return replace(scenario, objective=replace(scenario.objective, **terms))
+
+
+def solve(scenario, name, guess=None, **settings):
+    """Solve by "method" or "method:step-rule", and insist that the result passes the audit."""
+    method, _, rule = name.partition(":")
+    form = {"semi_distributed": True} if rule == "semi" else {"step_rule": rule or None}
+    result = run(scenario, Settings(method=method, **form, **settings), guess=guess)
+    assert audit(result).violations == []
+    return result
+
+
+def assert_matches_central(result):
+    """The bound is true, and the total load is within 0.2 % of its peak from the optimal curve."""
+    left = result.scenario.surviving(result.online)
+    optimum = run(left, Settings(method="central", tolerance=1e-8))
+    assert result.status == "solved"
+    assert result.lower_bound <= optimum.cost + 1e-9 * abs(optimum.cost)
+    assert result.cost == pytest.approx(optimum.cost, rel=1e-3)
+    if left.objective.load_weight.all():
+        assert np.abs(load_of(result) - load_of(optimum)).max() <= 2e-3 * load_of(optimum).max()

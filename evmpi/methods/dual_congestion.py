@@ -6,7 +6,6 @@ import numpy as np
 
 from evmpi.coupling.in_play import SharedLimits, couplings_of, tariff_slope
 from evmpi.methods import shaping_scope as scope
-from evmpi.model.batteries import least_shortfall
 from evmpi.model.columns import Floats
 from evmpi.model.scenario import Scenario
 from evmpi.model.warm import Guess, WarmState

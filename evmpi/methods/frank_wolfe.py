@@ -20,10 +20,8 @@ from evmpi.methods import shaping_scope as scope
 from evmpi.methods.base import Answer, Certificate, Method, Round
 from evmpi.methods.frank_wolfe_steps import Mix, pooled_prices
 from evmpi.methods.shaping import power_of, round_length
-from evmpi.model.batteries import least_shortfall
 from evmpi.model.columns import NONE, Floats
 from evmpi.model.scenario import Scenario
-from evmpi.model.schedule import Schedule
 from evmpi.model.settings import Settings
 from evmpi.model.warm import Guess, WarmState
 from evmpi.parallel.block import Block

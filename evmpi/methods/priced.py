@@ -17,10 +17,8 @@ from evmpi.coupling.load import TotalLoad
 from evmpi.methods import shaping_scope as scope
 from evmpi.methods.base import Answer, Certificate, Method, Round
 from evmpi.methods.shaping import power_of, round_length
-from evmpi.model.batteries import least_shortfall
 from evmpi.model.columns import Floats
 from evmpi.model.scenario import Scenario
-from evmpi.model.schedule import Schedule
 from evmpi.model.settings import Settings
 from evmpi.model.warm import Guess, WarmState
 from evmpi.parallel.block import Block, Groups

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from evmpi.methods.dual_congestion import Congestion, Decongestion
-from evmpi.model.batteries import gained_kwh, least_shortfall
+from evmpi.model.batteries import gained_kwh
 from evmpi.model.columns import NONE, Floats, Ints
 from evmpi.model.scenario import Scenario
 from evmpi.model.schedule import Schedule

@@ -22,7 +22,9 @@ def osqp_answer(scenario, price, smoothing, centre_kw, congestion):
     sessions, vehicles, objective = scenario.sessions, scenario.vehicles, scenario.objective
     hours, step_hours = scenario.plugged_hours(), scenario.horizon.step_hours
     count, steps = hours.shape
-    tariff = np.vstack([scenario.meters.energy_price, np.zeros(steps)])[scenario.stations.meter[sessions.station]]
+    tariff = np.vstack([scenario.meters.energy_price, np.zeros(steps)])[
+        scenario.stations.meter[sessions.station]
+    ]
     expected, whole = hours / step_hours * price + hours * tariff, hours == step_hours
     upper, lower = congestion[:, sessions.station]
     slope = np.array([expected + upper + whole * lower, -expected - lower - whole * upper])
@@ -59,7 +61,9 @@ def osqp_answer(scenario, price, smoothing, centre_kw, congestion):
             bound(stored, short, floor - charge, ceiling - charge)
 
     curvature = np.broadcast_to(objective.wear_weight * hours + smoothing, slope.shape)
-    linear = np.concatenate([(slope - 2 * smoothing * centre_kw).ravel(), np.full(count, objective.shortfall_price)])
+    linear = np.concatenate(
+        [(slope - 2 * smoothing * centre_kw).ravel(), np.full(count, objective.shortfall_price)]
+    )
     scale = np.abs(slope).max()
     solver = osqp.OSQP()
     solver.setup(
