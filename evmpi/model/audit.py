@@ -52,7 +52,7 @@ def _unusable_arrays(result: Result) -> Iterator[str]:
 
 
 def _dropped_sessions(result: Result) -> Iterator[str]:
-    sessions = result.scenario.sessions
+    stations, sessions = result.scenario.stations, result.scenario.sessions
     rows = np.flatnonzero(~result.online[sessions.station])
     dropped = result.schedule.take(rows)
     for name, values in [
@@ -61,8 +61,8 @@ def _dropped_sessions(result: Result) -> Iterator[str]:
         ("recovery", dropped.recovery_kw),
     ]:
         if len(active := rows[(np.abs(values) > TOLERANCE).any(axis=1)]):
-            station = result.scenario.stations.id[sessions.station[active[0]]]
-            yield f'dropped station: "{station}" is offline, but session "{sessions.id[active[0]]}" has {name}'
+            session, station = sessions.id[active[0]], stations.id[sessions.station[active[0]]]
+            yield f'dropped station: "{station}" is offline, but session "{session}" has {name}'
 
 
 def _false_claims(result: Result, costs: Bill) -> Iterator[str]:

@@ -1,0 +1,125 @@
+"""The whole problem as one model, solved on one rank by Clarabel's interior-point method: the reference.
+
+Goulart and Chen, "Clarabel: an interior-point solver for conic programs with quadratic objectives".
+Its answer is not taken on trust. The point goes through the same repair as any other, and the bound is
+worked out from its multipliers and the variables' boxes, so both hold after an early stop too.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from evmpi.coupling.in_play import SharedLimits, couplings_of, tariff_slope
+from evmpi.methods.base import Answer, Certificate, Method, Round
+from evmpi.methods.central_model import CentralModel
+from evmpi.methods.interior_point import InteriorPoint, Solution
+from evmpi.model.columns import Floats, Ints
+from evmpi.model.cost import bill, station_profiles, total_load_kw
+from evmpi.model.scenario import Scenario
+from evmpi.model.schedule import Schedule
+from evmpi.model.settings import Settings
+from evmpi.model.warm import Guess, WarmState
+from evmpi.parallel.block import Block, whole_block
+from evmpi.station.base import LOWEST, Repair
+from evmpi.station.battery_repair import BatteryRepair
+from evmpi.station.repair import SessionRepair
+from evmpi.station.slots import plugged_kw
+
+ROUND_SECONDS = 0.2
+
+
+class Central(Method):
+    """One rank holds every station. The others stand by to take over, and start afresh if they must."""
+
+    always_adopts = True
+
+    def __init__(self, block: Block, settings: Settings, start: WarmState | Guess | None) -> None:
+        super().__init__(block, settings, start)
+        has_stations = np.array([float(block.team.rank if len(block.stations) else 0)])
+        is_holder = block.team.rank == block.team.max(has_stations)[0]
+        self._solve = _Solve(block.scenario) if is_holder else None
+
+    @classmethod
+    def place(cls, scenario: Scenario, ranks: int) -> Ints:
+        return np.zeros(len(scenario.stations), dtype=np.int64)
+
+    @classmethod
+    def load_code(cls, block: Block, settings: Settings) -> None:
+        if len(block.stations):
+            _Solve(replace(block.scenario.part(block.scenario.sessions.station[:1]), grid=None)).certify()
+
+    def advance(self, done: int, most: int) -> Round:
+        report = self._solve.advance(most) if self._solve else np.zeros(4)
+        iterations, primal_residual, dual_residual, is_done = self.block.team.sum(report)
+        return Round(
+            iterations=int(iterations),
+            primal_residual=float(primal_residual),
+            dual_residual=float(dual_residual),
+            certificate=self.certify() if is_done else None,
+            exhausted=bool(is_done),
+        )
+
+    def certify(self) -> Certificate:
+        cost, bound, peak_kw = self.block.team.sum(self._solve.certify() if self._solve else np.zeros(3))
+        return Certificate(cost=float(cost), lower_bound=float(bound), load_peak_kw=float(peak_kw))
+
+    def answer(self) -> Answer:
+        block = self.block
+        if not self._solve:
+            return Answer(schedule=Schedule.of_power(np.zeros((0, len(block.scenario.horizon))), np.zeros(0)))
+        groups = {
+            "feeder": block.feeders,
+            "feeder_reverse": block.feeders,
+            "meter": block.meters,
+            "reserve_group": block.reserve_groups,
+        }
+        fleet = replace(block.fleet, leads=np.ones(1, dtype=bool))
+        prices = {name: (groups.get(name, fleet), price) for name, price in self._solve.prices.items()}
+        return Answer(schedule=self._solve.schedule, prices=prices)
+
+    def state(self) -> WarmState:
+        return WarmState()
+
+
+class _Solve:
+    """The work of the rank that holds the stations. It never communicates."""
+
+    schedule: Schedule
+    prices: dict[str, Floats]
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._block, self._model = whole_block(scenario), CentralModel(scenario)
+        self._solver = InteriorPoint(self._model.program)
+        slots = self._model.slots
+        self._repair: Repair = (BatteryRepair if len(scenario.vehicles) else SessionRepair)(scenario, slots)
+        self._couplings = couplings_of(self._block, plugged_kw(scenario, slots))
+
+    def advance(self, most: int) -> Floats:
+        solver, before = self._solver, self._solver.progress.iterations
+        solver.advance(most, ROUND_SECONDS)
+        now, is_done = solver.progress, solver.solution is not None
+        return np.array([max(now.iterations - before, 1), now.primal_residual, now.dual_residual, is_done])
+
+    def certify(self) -> Floats:
+        scenario, solution = self._block.scenario, self._solver.finish()
+        self.prices = self._model.prices(solution.multipliers)
+        self.schedule = self._feasible(solution)
+        profiles = station_profiles(scenario, self.schedule)
+        peak_kw = np.abs(total_load_kw(scenario, self.schedule, profiles)).max()
+        bound = self._model.program.lower_bound(solution.multipliers)
+        return np.array([bill(scenario, self.schedule, profiles).total, bound, peak_kw])
+
+    def _feasible(self, solution: Solution) -> Schedule:
+        model, slope = self._model, tariff_slope(self._block, LOWEST + 1)
+        for coupling in self._couplings:
+            if coupling.name in self.prices:
+                slope[coupling.profile] += coupling.station_prices(self.prices[coupling.name])
+        point = model.stations.point(solution.x[: model.stations.program.width])
+        repaired = self._repair.repair(point, slope, SharedLimits(self._block, self._couplings))
+        point, steps = repaired.point, len(model.scenario.horizon)
+        return Schedule(
+            power_kw=model.slots.unpack(point.power_kw, steps),
+            reserve_kw=model.slots.unpack(point.reserve_kw, steps),
+            recovery_kw=model.slots.unpack(point.recovery_kw, steps),
+            shortfall_kwh=repaired.shortfall_kwh,
+        )
