@@ -13,7 +13,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     result = load_result(arguments.result)
-    violations = audit(result).violations
+    findings = audit(result)
+    violations = findings.violations
+    if result.scenario.grid is not None and findings.bill is not None:
+        from evmpi.grid.replay import ac_check
+
+        replay = ac_check(result)
+        print(*replay.lines, sep="\n")
+        violations = [*violations, *replay.violations]
     if violations:
         print(f"{arguments.result} fails the audit:")
         for violation in violations:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
 from evmpi.model.columns import Bools, Floats, Ints, add_by_row
 from evmpi.model.scenario import Scenario
@@ -11,7 +12,7 @@ from evmpi.model.schedule import Schedule
 from evmpi.station.base import EXPECTED, LOWEST, RESERVE, WORST
 from evmpi.station.program import StationProgram
 from evmpi.station.slots import plugged_kw, slots_of
-from evmpi.station.sparse import Matrix, adder, picker, widened
+from evmpi.station.sparse import adder, picker, widened
 
 
 class CentralModel:
@@ -48,20 +49,20 @@ class CentralModel:
             prices[name][where] = multipliers[rows]
         return prices
 
-    def _sums(self, profile: int, member: Ints, count: int) -> Matrix:
+    def _sums(self, profile: int, member: Ints, count: int) -> csr_array:
         """The groups' sums of a profile: groups x steps, flattened."""
         steps = len(self._step_hours)
         cell = member[:, None] * steps + np.arange(steps)
         return adder(cell.ravel(), count * steps) @ self.stations.profile(profile)
 
     def _add_priced_rows(
-        self, name: str, where: Bools, matrix: Matrix, lower: ArrayLike, upper: ArrayLike
+        self, name: str, where: Bools, matrix: csr_array, lower: ArrayLike, upper: ArrayLike
     ) -> None:
         if where.any():
             self.program, rows = self.program.with_rows(matrix, lower, upper)
             self._priced[name] = where, rows
 
-    def _less(self, sums: Matrix, where: Bools, columns: Ints, weight: float = 1.0) -> Matrix:
+    def _less(self, sums: csr_array, where: Bools, columns: Ints, weight: float = 1.0) -> csr_array:
         """Each chosen sum less a variable of its own."""
         width = self.program.width
         return widened(sums[np.flatnonzero(where)], width) - picker(columns, width, weight)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from evmpi.model.audit_grid import grid_violations
 from evmpi.model.audit_rules import TOLERANCE, broken_rules
 from evmpi.model.cost import Bill, bill
 from evmpi.model.result import Result, Status
@@ -29,7 +30,8 @@ def audit(result: Result) -> Audit:
     left = result.scenario.surviving(result.online)
     schedule = result.schedule.take(result.scenario.sessions_at(np.flatnonzero(result.online)))
     costs = bill(left, schedule)
-    violations = [*_dropped_sessions(result), *broken_rules(left, schedule), *_false_claims(result, costs)]
+    violations = [*_dropped_sessions(result), *broken_rules(left, schedule)]
+    violations += [*grid_violations(left, schedule), *_false_claims(result, costs)]
     return Audit(violations=violations, bill=costs)
 
 
@@ -49,6 +51,10 @@ def _unusable_arrays(result: Result) -> Iterator[str]:
         elif not (finite := np.isfinite(values)).all():
             row = np.argwhere(~finite)[0][0]
             yield f'not a number: {name} of session "{sessions.id[row]}" holds NaN or infinity'
+    if scenario.grid and schedule.generation_kw is not None:
+        wanted = scenario.grid.generators.idle_kw.shape
+        if schedule.generation_kw.shape != wanted:
+            yield f"shape: generation_kw is {schedule.generation_kw.shape}, but the scenario needs {wanted}"
 
 
 def _dropped_sessions(result: Result) -> Iterator[str]:

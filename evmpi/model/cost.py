@@ -59,14 +59,21 @@ def station_profiles(scenario: Scenario, schedule: Schedule) -> Profiles:
 def total_load_kw(scenario: Scenario, schedule: Schedule, profiles: Profiles) -> Floats:
     """By step: the base load and the fleet's expected draw, less what the grid's generators supply."""
     load_kw = scenario.objective.base_load_kw + profiles.expected_kw.sum(axis=0)
-    return load_kw if schedule.generation_kw is None else load_kw - schedule.generation_kw.sum(axis=0)
+    return load_kw - generation_kw(scenario, schedule).sum(axis=0)
+
+
+def generation_kw(scenario: Scenario, schedule: Schedule) -> Floats:
+    """Generators x steps. A schedule that does not dispatch them leaves them idle."""
+    if scenario.grid is None:
+        return np.zeros((0, len(scenario.horizon)))
+    return scenario.grid.generators.idle_kw if schedule.generation_kw is None else schedule.generation_kw
 
 
 def bill(scenario: Scenario, schedule: Schedule, profiles: Profiles | None = None) -> Bill:
     """The cost, term by term. `profiles` saves working them out again."""
     profiles = profiles or station_profiles(scenario, schedule)
     stations, meters, groups = scenario.stations, scenario.meters, scenario.reserve_groups
-    objective, step_hours = scenario.objective, scenario.horizon.step_hours
+    objective, grid, step_hours = scenario.objective, scenario.grid, scenario.horizon.step_hours
     committed = np.arange(len(step_hours)) < scenario.reserve.committed_steps
 
     meter_kw = add_by_row(profiles.expected_kw, stations.meter, len(meters))
@@ -83,5 +90,5 @@ def bill(scenario: Scenario, schedule: Schedule, profiles: Profiles | None = Non
         flattening=float(objective.flatten_weight * step_hours @ load_kw**2),
         supply=float(step_hours @ ((objective.supply_price + objective.supply_weight * load_kw) * load_kw)),
         wear=objective.wear_weight * worn,
-        generation=0.0,
+        generation=grid.generators.cost(generation_kw(scenario, schedule), step_hours) if grid else 0.0,
     )

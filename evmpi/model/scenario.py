@@ -181,8 +181,14 @@ class Scenario:
         held_kw = add_by_row(self.stations.fallback_kw[lost], self.stations.feeder[lost], len(self.feeders))
         return replace(self.feeders, max_kw=np.maximum(self.feeders.max_kw - held_kw[:, None], 0.0))
 
+    def grid_left(self, online: Bools) -> Grid | None:
+        """The grid, with what the stations that lost contact go on drawing."""
+        lost = self.stations.take(~online)
+        return self.grid and self.grid.holding(lost.bus, lost.phases, lost.fallback_kw)
+
     def surviving(self, online: Bools) -> "Scenario":
         """The problem that is left when only these stations are online."""
         if online.all():
             return self
-        return replace(self.part(np.flatnonzero(online)), feeders=self.feeders_left(online))
+        left = self.part(np.flatnonzero(online))
+        return replace(left, feeders=self.feeders_left(online), grid=self.grid_left(online))

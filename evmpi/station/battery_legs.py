@@ -16,7 +16,7 @@ from evmpi.station.slots import Slots
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Legs:
-    """Vehicle by vehicle, in order of time. A leg's charge is the one before, plus what is fixed and gained."""
+    """Vehicle by vehicle, in order of time. Each leg adds what is fixed and gained to the one before."""
 
     session: Ints
     step: Ints  # in which the leg starts; that of the stay for a trip

@@ -17,6 +17,8 @@ from evmpi.station.repair_steps import NOISE_KW, match_reserve
 from evmpi.station.slots import Point, Slots, rules_of
 
 SETTLED_KW = 1e-9
+LEAST_CHOICE = 1e-4  # of the energy used onward: a smaller shortfall in a point is taken for its error
+CLEAR_SAVING = 0.99  # of the shortfall price, which the margin equals where a stay is short by choice
 SPARE_PASSES = 30  # beyond one for each step, through which a cut can pass on
 
 
@@ -60,12 +62,17 @@ class BatteryRepair(Repair):
         power_kw[np.abs(power_kw) < NOISE_KW] = 0.0
         stranded_kwh = self._batteries.stranded_kwh
         bought_kwh = (stranded_kwh if point.shortfall_kwh is None else point.shortfall_kwh) - stranded_kwh
+        chosen_kwh = np.where(bought_kwh > LEAST_CHOICE * self._batteries.onward_kwh, bought_kwh, 0.0)
         charge_kwh = self._settle(power_kw, bought_kwh, limits)
-        self._top_up(power_kw, bought_kwh, charge_kwh, slope, limits)
+        self._top_up(power_kw, bought_kwh, chosen_kwh, charge_kwh, slope, limits)
         reserve_kw, recovery_kw = self._fit_reserve(point, power_kw, charge_kwh, limits)
 
         repaired = self._priced(Point(power_kw, reserve_kw, recovery_kw))
-        if (share := limits.safe_share(repaired.profiles)) < 1.0:
+        # Against a limit of 0, what is left of rounding would scale the whole schedule to nothing.
+        forgiven_kw = repaired.profiles.copy()
+        forgiven_kw[WORST] -= 10 * SETTLED_KW
+        forgiven_kw[LOWEST] += 10 * SETTLED_KW
+        if (share := limits.safe_share(forgiven_kw)) < 1.0:
             return self._priced(Point(share * power_kw, share * reserve_kw, share * recovery_kw))
         return repaired
 
@@ -90,18 +97,32 @@ class BatteryRepair(Repair):
                 np.maximum(power_kw, 0.0, out=power_kw)  # without discharge, no cut calls for another
 
     def _top_up(
-        self, power_kw: Floats, bought_kwh: Floats, charge_kwh: Floats, slope: Floats, limits: Limits
+        self,
+        power_kw: Floats,
+        bought_kwh: Floats,
+        chosen_kwh: Floats,
+        charge_kwh: Floats,
+        slope: Floats,
+        limits: Limits,
     ) -> None:
         slots, chains, objective = self._slots, self._chains, self._scenario.objective
         on_limits = slope[WORST] + slope[LOWEST] if len(slope) > LOWEST else slope[WORST]
         margin = on_limits.ravel()[self._cell] + self._share * slope[EXPECTED].ravel()[self._cell]
         margin += 2 * objective.wear_weight * slots.hours * power_kw
-        price, is_open = float(objective.shortfall_price), np.ones(self._shape, dtype=bool)
+        price, is_open = CLEAR_SAVING * objective.shortfall_price, np.ones(self._shape, dtype=bool)
         for _ in range(MOST_TOP_UPS):
             drawn_kw, extra_kw = self._by_station(self._firm_kw(power_kw, WORST)), np.zeros_like(power_kw)
             spare_kw = np.where(is_open, self._station_kw - drawn_kw, 0.0)
             used = steps.propose_top_up(
-                slots, chains, margin, price, power_kw, bought_kwh, charge_kwh, spare_kw, extra_kw
+                slots,
+                chains,
+                margin,
+                price,
+                power_kw,
+                bought_kwh - chosen_kwh,
+                charge_kwh,
+                spare_kw,
+                extra_kw,
             )
             if not limits.anywhere(used > 0):
                 break

@@ -60,7 +60,7 @@ def propose_top_up(
     margin: Floats,
     shortfall_price: float,
     power_kw: Floats,
-    bought_kwh: Floats,
+    unwanted_kwh: Floats,
     charge_kwh: Floats,
     spare_kw: Floats,
     extra_kw: Floats,
@@ -73,7 +73,7 @@ def propose_top_up(
     for last in range(len(chains.order)):
         if chains.is_first[chains.order[last]]:
             first = last
-        lacking_kwh = bought_kwh[chains.order[last]]
+        lacking_kwh = unwanted_kwh[chains.order[last]]
         while lacking_kwh > NOISE_KW:
             cheapest, position, least, most_kwh, headroom_kwh = -1, -1, shortfall_price, 0.0, np.inf
             for earlier in range(last, first - 1, -1):

@@ -13,61 +13,53 @@ from scipy import sparse
 
 from evmpi.model.columns import Floats
 from evmpi.station.program_solver import ProgramSolver
-from evmpi.station.sparse import picker, scaled
+from evmpi.station.sparse import picker
 
-K = dict(steps=15, rho=1.0, box=1.0, energy=1.0, alpha=1.6, z=1.0)
+K = {"steps": 15, "rho": 1.0, "box": 1.0, "alpha": 1.6, "z": 1.0}
+NEAR_BOX = 0.01  # of a variable's typical size
 
 
 class OsqpSolver(ProgramSolver):
-    """OSQP sees the variables, then a copy of each profile that has a curvature, all in typical sizes.
+    """OSQP sees the variables, then a copy of each cell that has a curvature, all in typical sizes.
 
     Each row is scaled so that its penalty is a typical multiplier over a typical value. That replaces OSQP's
     own scaling, and makes the iterates the same in any units of money and power.
     """
 
-    def _prepare(self, price_per_kwh: Floats) -> None:
-        stations, program, copies = self._stations, self._program, len(self._cells)
-        copy_size = _largest_term(self._curved, stations.column_size)
-        self._size = np.concatenate([stations.column_size, copy_size])
-        self._money = float(
-            np.mean(price_per_kwh[stations.column_station] * stations.column_worth * stations.column_size)
+    def _set_up(self) -> None:
+        program, copies = self._program, len(self._curvature)
+        self._size = np.concatenate([self._stations.column_size, self._row_size[program.height :]])
+        ties = sparse.vstack([sparse.csr_array((program.height, copies)), -sparse.eye_array(copies)])
+        rows = sparse.block_array([[self._rows, ties], [sparse.eye_array(program.width), None]], format="csr")
+        self._matrix = sparse.csc_matrix(
+            rows @ picker(np.arange(len(self._size)), len(self._size), self._size)
         )
-        row_size = _largest_term(program.matrix, stations.column_size)
-        is_kwh = stations.row_worth == 1.0
-        penalty = np.concatenate(
-            [
-                price_per_kwh[stations.row_station]
-                * stations.row_worth
-                / row_size
-                * np.where(is_kwh, K["energy"], 1),
-                K["box"]
-                * price_per_kwh[stations.column_station]
-                * stations.column_worth
-                / stations.column_size,
-                K["z"] * self._curvature,
-            ]
-        )
-        self._row_scale = np.sqrt(K["rho"] * penalty / self._money)
-        rows = sparse.block_array(
-            [
-                [program.matrix, None],
-                [sparse.eye_array(program.width), None],
-                [self._curved, -sparse.eye_array(copies)],
-            ],
-            format="csr",
-        )
-        curvature = np.concatenate([program.curvature, self._curvature]) * self._size**2 / self._money
-        self._steps = 0
-        self._osqp = osqp.OSQP(algebra="builtin")
+        self._matrix.sort_indices()
+        self._lower = np.concatenate([program.row_lower, np.zeros(copies), program.lower])
+        self._upper = np.concatenate([program.row_upper, np.zeros(copies), program.upper])
+        self._on_boxes = np.zeros(program.width)
+        self._osqp: osqp.OSQP | None = None
+
+    def _size_steps(self, column_price: Floats, row_price: Floats) -> None:
+        size = self._stations.column_size
+        self._money = float(np.mean(column_price * size))
+        penalty = K["rho"] * np.concatenate([row_price / self._row_size, K["box"] * column_price / size])
+        self._row_scale = scale = np.sqrt(penalty / self._money)
+        curvature = np.concatenate([self._program.curvature, self._curvature]) * self._size**2 / self._money
+        matrix = self._matrix.copy()
+        matrix.data *= scale[matrix.indices]
+        self._needs_start = True
+        if self._osqp:
+            self._osqp.update(Px=curvature, Ax=matrix.data, l=scale * self._lower, u=scale * self._upper)
+            return
+        diagonal = np.arange(len(curvature) + 1, dtype=np.int32)
+        self._osqp, self._steps = osqp.OSQP(algebra="builtin"), 0
         self._osqp.setup(
-            sparse.csc_matrix(sparse.diags_array(curvature)),
-            np.zeros(len(self._size)),
-            sparse.csc_matrix(
-                scaled(self._row_scale, rows)
-                @ picker(np.arange(len(self._size)), len(self._size), self._size)
-            ),
-            self._row_scale * np.concatenate([program.row_lower, program.lower, np.zeros(copies)]),
-            self._row_scale * np.concatenate([program.row_upper, program.upper, np.zeros(copies)]),
+            sparse.csc_matrix((curvature, diagonal[:-1], diagonal)),
+            np.zeros(len(curvature)),
+            matrix,
+            scale * self._lower,
+            scale * self._upper,
             verbose=False,
             scaling=0,
             rho=1.0,
@@ -79,37 +71,31 @@ class OsqpSolver(ProgramSolver):
         )
 
     def _step(self, cost: Floats, effort: float) -> None:
-        program, width = self._program, self._program.width
+        assert self._osqp
         if (steps := max(round(K["steps"] * effort), 1)) != self._steps:
             self._steps = steps
             self._osqp.update_settings(max_iter=steps)
         if self._is_moved:
-            self._warm_start(cost)
-        self._osqp.update(q=np.append(cost, np.zeros(len(self._cells))) * self._size / self._money)
+            self._price_cells()
+            self._price_boxes(cost)
+        if self._is_moved or self._needs_start:
+            self._needs_start = False
+            self._osqp.warm_start(
+                x=np.concatenate([self._x, (self._rows @ self._x)[self._program.height :]]) / self._size,
+                y=np.concatenate([self._y, self._on_boxes]) / self._row_scale / self._money,
+            )
+        self._osqp.update(q=np.append(cost, np.zeros(len(self._curvature))) * self._size / self._money)
         found = self._osqp.solve(raise_error=False)
         if found.info.status_val == osqp.SolverStatus.OSQP_SIGINT:
             # OSQP takes Ctrl-C for itself while it runs. The last point stands, and the signal is passed on.
             signal.raise_signal(signal.SIGINT)
             return
-        self._x = found.x[:width] * self._size[:width]
-        self._multipliers = found.y[: program.height] * self._row_scale[: program.height] * self._money
+        self._x = (found.x * self._size)[: len(cost)]
+        self._y, self._on_boxes = np.split(found.y * self._row_scale * self._money, [len(self._y)])
 
-    def _warm_start(self, cost: Floats) -> None:
-        """The multipliers of boxes and copies follow from the rest."""
+    def _price_boxes(self, cost: Floats) -> None:
+        """A box holds back whatever still pulls on a variable that is at its edge."""
         program, x = self._program, self._x
-        copies = self._curved @ x
-        on_copies = self._curvature * copies
-        pull = -(cost + program.curvature * x + self._multipliers @ program.matrix + on_copies @ self._curved)
+        pull = -(cost + program.curvature * x + self._y @ self._rows)
         distance = np.where(pull > 0, program.upper - x, x - program.lower)
-        on_boxes = np.where(distance < 0.01 * self._size[: program.width], pull, 0.0)
-        self._osqp.warm_start(
-            x=np.concatenate([x, copies]) / self._size,
-            y=np.concatenate([self._multipliers, on_boxes, on_copies]) / self._row_scale / self._money,
-        )
-
-
-def _largest_term(matrix: sparse.csr_array, size: Floats) -> Floats:
-    terms = np.zeros(matrix.shape[0])
-    row = np.repeat(np.arange(len(terms)), np.diff(matrix.indptr))
-    np.maximum.at(terms, row, np.abs(matrix.data) * size[matrix.indices])
-    return np.where(terms > 0, terms, 1.0)
+        self._on_boxes = np.where(distance < NEAR_BOX * self._stations.column_size, pull, 0.0)

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
+from scipy.sparse import csr_array, vstack
 
 from evmpi.model.batteries import batteries_of
 from evmpi.model.columns import NONE, Floats, Ints
@@ -22,7 +22,7 @@ from evmpi.model.scenario import Scenario
 from evmpi.station.base import LOWEST, WORST
 from evmpi.station.battery_legs import legs_of
 from evmpi.station.slots import Point, Slots
-from evmpi.station.sparse import Matrix, Program, adder, entries, picker, scaled
+from evmpi.station.sparse import Program, adder, entries, picker, scaled
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,7 +62,7 @@ class StationProgram:
             self._add_battery_rows()
         self._add_station_rows()
 
-    def profile(self, which: int) -> Matrix:
+    def profile(self, which: int) -> csr_array:
         """The rows of `profiles` for one profile: stations x steps, flattened."""
         cells = self.shape[1] * self.shape[2]
         return self.profiles[which * cells : (which + 1) * cells]
@@ -156,7 +156,7 @@ class StationProgram:
         ]
         _, stations, steps = self.shape
         by_cell = adder(sessions.station[slots.session] * steps + slots.step, stations * steps)
-        self.profiles: Matrix = sparse.vstack([by_cell @ each for each in by_slot], format="csr")
+        self.profiles: csr_array = vstack([by_cell @ each for each in by_slot], format="csr")
 
     def _add_plug_rows(self) -> None:
         sessions, slots = self._scenario.sessions, self._slots
@@ -207,7 +207,7 @@ class StationProgram:
         ceiling_kwh = self._batteries.ceiling_kwh[owner]
         self._cap_slots("headroom", lossy, charge + self._taken, ceiling_kwh, in_kwh=True)
 
-    def _owed(self) -> Matrix:
+    def _owed(self) -> csr_array:
         """By slot, the kWh of reserve that may have been called by its end and are not yet recovered."""
         span = self._sink - self._source
         flow = np.repeat(np.arange(len(span)), span)
@@ -228,13 +228,15 @@ class StationProgram:
             hours = self._scenario.horizon.step_hours[family.step]
             self._add_rows(family, draw, (-np.inf, limit_kw[rows]), worth=hours)
 
-    def _cap_slots(self, name: str, rows: Ints, matrix: Matrix, upper: Floats, in_kwh: bool = False) -> None:
+    def _cap_slots(
+        self, name: str, rows: Ints, matrix: csr_array, upper: Floats, in_kwh: bool = False
+    ) -> None:
         owner, step = self._slots.session[rows], self._slots.step[rows]
         family = RowFamily(name=name, rows=rows, by_station=False, owner=owner, step=step)
         self._add_rows(family, matrix, (-np.inf, upper[rows]), 1.0 if in_kwh else self._step_hours[rows])
 
     def _add_rows(
-        self, family: RowFamily, matrix: Matrix, sides: tuple[ArrayLike, ArrayLike], worth: ArrayLike
+        self, family: RowFamily, matrix: csr_array, sides: tuple[ArrayLike, ArrayLike], worth: ArrayLike
     ) -> None:
         """`family` comes with its rows of `matrix`, and is kept with its rows of the program."""
         if len(family.rows):

@@ -3,8 +3,10 @@
 from abc import abstractmethod
 
 import numpy as np
+from scipy.sparse import vstack
 
-from evmpi.model.columns import Floats
+from evmpi.model.batteries import linked_stations
+from evmpi.model.columns import Floats, Ints
 from evmpi.model.scenario import Scenario
 from evmpi.model.warm import WarmState
 from evmpi.station.base import StationSolver
@@ -13,37 +15,93 @@ from evmpi.station.slots import Point, Slots, plugged_kw
 
 FIRST_EFFORT = 3.0  # times the usual, while multipliers have yet to be found
 _BY_SLOT = ("power_kw", "reserve_kw", "recovery_kw")
+K = {"theta": 0.5, "bias": 1.0, "reg": 0.1, "gam": 1.0, "energy": 1.0, "lo": 1e-3}
 
 
 class ProgramSolver(StationSolver):
-    """Holds the variables and the multipliers of the rows, which `_step` moves."""
+    """Holds the variables `_x` and the multipliers `_y`, which `_step` moves.
+
+    `_rows` has the program's rows, then the cells of the profiles that have a curvature. Stations that share
+    a vehicle form a unit, and no row reaches beyond one.
+    """
+
+    _is_moved: bool  # from outside, since the last step
+    _lacks_multipliers: bool
 
     def __init__(self, scenario: Scenario, slots: Slots) -> None:
         self._scenario, self._slots = scenario, slots
         self._stations = StationProgram(scenario, slots)
         self._program = self._stations.program
-        self._x = self._stations.variables(Point(*np.zeros((3, len(slots.step)))))
-        self._multipliers = np.zeros(self._program.height)
-        self._is_moved = True  # from outside, since the last step
-        self._lacks_multipliers = True
+        self._unit = linked_stations(scenario)
+        self._column_unit = self._unit[self._stations.column_station]
+        self._balance = np.ones(self._unit.max(initial=-1) + 1)
+        self._station_kw = np.maximum(plugged_kw(scenario, slots).max(axis=1), 1e-9)
+        self._cells: Ints | None = None
+        self._y = np.zeros(self._program.height)
+        self._take_up(Point(*np.zeros((3, len(slots.step)))))
 
     @abstractmethod
-    def _prepare(self, price_per_kwh: Floats) -> None:
-        """Size the steps for `_curvature` on the rows `_curved`, and for a typical price by station."""
+    def _set_up(self) -> None:
+        """Take up new `_rows`."""
+
+    @abstractmethod
+    def _size_steps(self, column_price: Floats, row_price: Floats) -> None:
+        """Take up a new `_curvature`, and new typical multipliers of the boxes and of `_rows`."""
 
     @abstractmethod
     def _step(self, cost: Floats, effort: float) -> None:
         """Move towards the minimum for this linear cost on the variables."""
 
     def set_curvature(self, curvature: Floats, price_per_kw: Floats) -> None:
-        self._shape, self._profiles = curvature.shape, self._stations.profiles[: curvature.size]
-        self._transposed = self._profiles.T.tocsr()
-        self._cells = np.flatnonzero((curvature.ravel() > 0) & (np.diff(self._profiles.indptr) > 0))
-        self._curved, self._curvature = self._profiles[self._cells], curvature.ravel()[self._cells]
-        station_kw = np.maximum(plugged_kw(self._scenario, self._slots).max(axis=1), 1e-9)
+        stations, step_hours = self._stations, self._scenario.horizon.step_hours
+        self._shape = curvature.shape
+        is_used = np.diff(stations.profiles.indptr[: curvature.size + 1]) > 0
+        cells = np.flatnonzero((curvature.ravel() > 0) & is_used)
+        self._curvature = curvature.ravel()[cells]
+        if self._cells is None or not np.array_equal(cells, self._cells):
+            self._choose_cells(cells)
+        elif not self._is_moved:
+            self._rebalance()
+        self._old = self._x.copy(), self._y.copy()
+
+        per_kwh = price_per_kw * self._station_kw / step_hours.mean() * self._balance[self._unit]
+        column_price = per_kwh[stations.column_station] * stations.column_worth
+        self._row_price = per_kwh[self._row_station] * self._row_worth
+        self._column_stiffness = column_price / stations.column_size
         if self._program.width:
-            self._prepare(price_per_kw * station_kw / self._scenario.horizon.step_hours.mean())
+            self._size_steps(column_price, self._row_price)
+
+    def _choose_cells(self, cells: Ints) -> None:
+        stations, step_hours = self._stations, self._scenario.horizon.step_hours
+        self._cells, self._profiles = cells, stations.profiles[: int(np.prod(self._shape))]
+        self._transposed = self._profiles.T.tocsr()
+        self._rows = vstack([self._program.matrix, self._profiles[cells]], format="csr")
+        _, station, step = np.unravel_index(cells, self._shape)
+        self._row_station = np.concatenate([stations.row_station, station])
+        self._row_worth = np.concatenate([stations.row_worth, step_hours[step]])
+        self._row_worth = np.where(
+            self._row_worth == 1.0,
+            K["energy"],
+            step_hours.mean() * (self._row_worth / step_hours.mean()) ** K["gam"],
+        )
+        self._row_size = np.zeros(len(self._row_station))
+        row = np.repeat(np.arange(len(self._row_size)), np.diff(self._rows.indptr))
+        np.maximum.at(self._row_size, row, np.abs(self._rows.data) * stations.column_size[self._rows.indices])
+        self._row_size[self._row_size == 0] = 1.0
+        self._y = np.concatenate([self._y[: self._program.height], np.zeros(len(cells))])
         self._is_moved = True
+        if self._program.width:
+            self._set_up()
+
+    def _rebalance(self) -> None:
+        """Make each unit's steps such that its variables and its multipliers move equally far."""
+        count, row_unit = len(self._balance), self._unit[self._row_station]
+        primal = np.bincount(self._column_unit, self._column_stiffness * (self._x - self._old[0]) ** 2, count)
+        dual = np.bincount(row_unit, self._row_size / self._row_price * (self._y - self._old[1]) ** 2, count)
+        n = np.bincount(self._column_unit, self._stations.column_size, count)
+        e = K["reg"] * n * (primal.sum() + dual.sum()) / max(n.sum(), 1e-300) + 1e-300
+        change = np.clip(((K["bias"] ** 2 * dual + e) / (primal + e)) ** (K["theta"] / 2), 1 / 3, 3)
+        self._balance = np.clip(self._balance * change, K["lo"], 1e4)
 
     def solve(self, slope: Floats, effort: float) -> Floats:
         if self._program.width:
@@ -56,11 +114,11 @@ class ProgramSolver(StationSolver):
         return self._stations.point(self._x)
 
     def lower_bound(self, slope: Floats) -> float:
-        return self._program.with_cost(self._profiles, slope.ravel()).lower_bound(self._multipliers)
+        priced = self._program.with_cost(self._profiles, slope.ravel())
+        return priced.lower_bound(self._y[: self._program.height])
 
     def start_from(self, point: Point, slope: Floats) -> None:
-        self._x, self._multipliers = self._stations.variables(point), np.zeros(self._program.height)
-        self._is_moved = self._lacks_multipliers = True
+        self._take_up(point)
 
     def state(self) -> WarmState:
         point, steps = self.point(), len(self._scenario.horizon)
@@ -72,7 +130,7 @@ class ProgramSolver(StationSolver):
         for family in self._stations.families:
             table = self._scenario.stations if family.by_station else self._scenario.sessions
             values = np.zeros((len(table), steps))
-            values[family.owner, family.step] = self._multipliers[family.rows]
+            values[family.owner, family.step] = self._y[family.rows]
             (state.by_station if family.by_station else state.by_session)[f"{family.name}_row"] = values
         return state
 
@@ -81,10 +139,19 @@ class ProgramSolver(StationSolver):
         power_kw, reserve_kw, recovery_kw = (
             self._slots.pack(state.by_session.get(name, nothing)) for name in _BY_SLOT
         )
-        point = Point(power_kw, reserve_kw, recovery_kw, state.by_session.get("shortfall_kwh"))
-        self._x, self._multipliers = self._stations.variables(point), np.zeros(self._program.height)
+        self._take_up(Point(power_kw, reserve_kw, recovery_kw, state.by_session.get("shortfall_kwh")))
         for family in self._stations.families:
             values = (state.by_station if family.by_station else state.by_session).get(f"{family.name}_row")
             if values is not None:
-                self._multipliers[family.rows] = values[family.owner, family.step]
-        self._is_moved, self._lacks_multipliers = True, not self._multipliers.any()
+                self._y[family.rows] = values[family.owner, family.step]
+        self._lacks_multipliers = not self._y.any()
+
+    def _take_up(self, point: Point) -> None:
+        self._x, self._y = self._stations.variables(point), np.zeros_like(self._y)
+        self._is_moved = self._lacks_multipliers = True
+
+    def _price_cells(self) -> None:
+        """After a move from outside: the multiplier of a cell is what its curvature adds to the slope."""
+        height = self._program.height
+        self._y[height:] = self._curvature * (self._rows @ self._x)[height:]
+        self._old = self._x.copy(), self._y.copy()

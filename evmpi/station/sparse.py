@@ -4,11 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
+from scipy.sparse import csr_array, vstack
 
 from evmpi.model.columns import Floats, Ints
-
-Matrix = sparse.csr_array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,7 +22,7 @@ class Program:
     curvature: Floats
     lower: Floats
     upper: Floats
-    matrix: Matrix
+    matrix: csr_array
     row_lower: Floats
     row_upper: Floats
 
@@ -32,7 +30,7 @@ class Program:
     def empty(cls) -> "Program":
         none = np.zeros(0)
         sides = dict.fromkeys(("cost", "curvature", "lower", "upper", "row_lower", "row_upper"), none)
-        return cls(constant=0.0, matrix=Matrix((0, 0)), **sides)
+        return cls(constant=0.0, matrix=csr_array((0, 0)), **sides)
 
     @property
     def height(self) -> int:
@@ -57,32 +55,26 @@ class Program:
         )
         return program, self.width + np.arange(count)
 
-    def with_rows(self, matrix: Matrix, lower: ArrayLike, upper: ArrayLike) -> tuple["Program", Ints]:
+    def with_rows(self, matrix: csr_array, lower: ArrayLike, upper: ArrayLike) -> tuple["Program", Ints]:
         """The program with more rows, and their numbers. `matrix` may lack the latest columns."""
         count = matrix.shape[0]
         program = replace(
             self,
-            matrix=sparse.vstack([self.matrix, widened(matrix, self.width)], format="csr"),
+            matrix=vstack([self.matrix, widened(matrix, self.width)], format="csr"),
             row_lower=_extended(self.row_lower, lower, count),
             row_upper=_extended(self.row_upper, upper, count),
         )
         return program, self.height + np.arange(count)
 
-    def with_cost(self, matrix: Matrix, prices: Floats) -> "Program":
+    def with_cost(self, matrix: csr_array, prices: Floats) -> "Program":
         """The program with prices . (matrix x) added to its cost."""
         return replace(self, cost=self.cost + prices @ widened(matrix, self.width))
 
     def value(self, x: Floats) -> float:
         return self.constant + float((self.cost + self.curvature / 2 * x) @ x)
 
-    def reach(self, matrix: Matrix) -> tuple[Floats, Floats]:
-        """The least and the most that each row of `matrix` can be inside the boxes."""
-        matrix = widened(matrix, self.width)
-        rising, falling = matrix.maximum(0), matrix.minimum(0)
-        return rising @ self.lower + falling @ self.upper, rising @ self.upper + falling @ self.lower
-
     def lower_bound(self, multipliers: Floats) -> float:
-        """The Lagrangian's least value over the boxes. Errors in the multipliers cost tightness, not truth."""
+        """The Lagrangian's least value over the boxes. Poor multipliers make it loose, never wrong."""
         side = np.where(multipliers > 0, self.row_upper, self.row_lower)
         usable = np.isfinite(side)
         multipliers = np.where(usable, multipliers, 0.0)
@@ -94,33 +86,33 @@ class Program:
         return self.constant + float(least - multipliers[usable] @ side[usable])
 
 
-def entries(shape: tuple[int, int], *terms: tuple[Ints, Ints, ArrayLike]) -> Matrix:
+def entries(shape: tuple[int, int], *terms: tuple[Ints, Ints, ArrayLike]) -> csr_array:
     """A matrix from terms of rows, columns and values. Entries that meet are added."""
     rows, columns, values = zip(*(np.broadcast_arrays(*term) for term in terms), strict=True)
     places = np.concatenate(rows).astype(np.int32), np.concatenate(columns).astype(np.int32)
-    matrix = Matrix((np.concatenate(values).astype(np.float64), places), shape=shape)
+    matrix = csr_array((np.concatenate(values).astype(np.float64), places), shape=shape)
     matrix.eliminate_zeros()
     return matrix
 
 
-def adder(group: Ints, count: int, weight: ArrayLike = 1.0) -> Matrix:
+def adder(group: Ints, count: int, weight: ArrayLike = 1.0) -> csr_array:
     """The matrix that adds each weighted item to its group, skipping items whose group is negative."""
     items = np.flatnonzero(group >= 0)
     return entries((count, len(group)), (group[items], items, np.broadcast_to(weight, len(group))[items]))
 
 
-def picker(columns: Ints, width: int, weight: ArrayLike = 1.0) -> Matrix:
+def picker(columns: Ints, width: int, weight: ArrayLike = 1.0) -> csr_array:
     """The matrix with one row for each of these variables."""
     return entries((len(columns), width), (np.arange(len(columns)), columns, weight))
 
 
-def scaled(weight: Floats, matrix: Matrix) -> Matrix:
+def scaled(weight: Floats, matrix: csr_array) -> csr_array:
     """The matrix with each row multiplied by its weight."""
     return picker(np.arange(len(weight)), len(weight), weight) @ matrix
 
 
-def widened(matrix: Matrix, width: int) -> Matrix:
-    return Matrix((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width))
+def widened(matrix: csr_array, width: int) -> csr_array:
+    return csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width))
 
 
 def _extended(old: Floats, new: ArrayLike, count: int) -> Floats:

@@ -1,0 +1,90 @@
+"""Fleets with batteries, for tests."""
+
+from dataclasses import replace
+from datetime import datetime
+
+import numpy as np
+from support import random_scenario
+
+from evmpi.files.build import build_scenario
+from evmpi.model.columns import NONE
+from evmpi.model.scenario import Vehicles
+
+
+def hourly(hours, **tables):
+    """A scenario of one-hour steps. Arrivals and departures are in hours, and ids are filled in."""
+    sessions = dict(tables.pop("sessions"))
+    for end in ("arrival", "departure"):
+        sessions[end] = (np.array(sessions[end]) * 3600).round().astype("timedelta64[s]")
+    sessions = {"session": [f"v{k}" for k in range(len(sessions["arrival"]))], "station": "a"} | sessions
+    horizon = {"start": datetime(2026, 1, 5), "steps": [{"minutes": 60, "count": hours}]}
+    return build_scenario(horizon=horizon, sessions=sessions, **({"stations": {"station": ["a"]}} | tables))
+
+
+def random_fleet(seed, *, lossless=False, stations=None):
+    """A random scenario in which most sessions are stays of vehicles, many of which discharge.
+
+    Without losses the convex model is exact.
+    """
+    scenario, random = random_scenario(seed, stations=stations), np.random.default_rng([seed, 1])
+    sessions, steps, span_s = scenario.sessions, len(scenario.horizon), scenario.horizon.edges_s[-1]
+    count = len(sessions)
+    listed = random.random(count) < 0.8
+    listed[0] = True
+    vehicle = np.full(count, NONE)
+    vehicle[listed] = np.unique(random.integers(count // 2 + 1, size=listed.sum()), return_inverse=True)[1]
+    fleet = vehicle.max() + 1
+
+    arrival_s, departure_s = sessions.arrival_s.copy(), sessions.departure_s.copy()
+    capacity_kwh = np.zeros(fleet)
+    for row in range(fleet):
+        stays = np.flatnonzero(vehicle == row)
+        minutes = np.sort(random.choice(int(span_s / 60) + 1, 2 * len(stays), replace=False))
+        if random.random() < 0.5:
+            minutes[0], minutes[-1] = 0, span_s / 60
+        arrival_s[stays], departure_s[stays] = 60.0 * minutes.reshape(-1, 2).T
+        capacity_kwh[row] = sessions.max_kw[stays].mean() * span_s / 3600 * random.uniform(0.1, 1.0)
+    min_kwh, max_kwh = (
+        capacity_kwh * random.uniform(0, 0.3, fleet),
+        capacity_kwh * random.uniform(0.7, 1, fleet),
+    )
+    initial_kwh, final_kwh = min_kwh + (max_kwh - min_kwh) * random.uniform(-0.2, 1.2, (2, fleet)).clip(0, 1)
+
+    gives = listed & (random.random(count) < 0.7)
+    efficiency = np.where(listed & lossless, 1.0, sessions.efficiency)
+    total_kw, objective = sessions.max_kw.sum(), scenario.objective
+    price = np.abs(scenario.meters.energy_price).mean()
+    return replace(
+        scenario,
+        sessions=replace(
+            sessions,
+            vehicle=vehicle,
+            arrival_s=arrival_s,
+            departure_s=departure_s,
+            need_kwh=sessions.need_kwh * ~listed,
+            room_kwh=sessions.room_kwh * ~listed,
+            trip_kwh=listed * capacity_kwh[vehicle] * random.uniform(-0.1, 0.5, count).clip(0),
+            discharge_kw=gives * sessions.max_kw * random.uniform(0.3, 1.2, count),
+            efficiency=efficiency,
+            discharge_efficiency=efficiency,
+        ),
+        vehicles=Vehicles(
+            id=np.array([f"car{k}" for k in range(fleet)]),
+            capacity_kwh=capacity_kwh,
+            initial_kwh=initial_kwh,
+            min_kwh=min_kwh,
+            max_kwh=max_kwh,
+            final_kwh=final_kwh,
+        ),
+        feeders=replace(
+            scenario.feeders,
+            min_kw=-total_kw
+            * random.choice([0.0, 0.03, np.inf], (2, 1))
+            * random.uniform(0.5, 1, (2, steps)),
+        ),
+        objective=replace(
+            objective,
+            supply_price=(random.random() < 0.5) * price * random.uniform(0, 1, steps),
+            supply_weight=(random.random() < 0.3) * price / total_kw * random.uniform(-0.2, 1, steps).clip(0),
+        ),
+    )
