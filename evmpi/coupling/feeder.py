@@ -17,7 +17,7 @@ class FeederLimit(Coupling):
     _sign = 1.0
 
     def __init__(self, block: Block, can_bind: Bools) -> None:
-        super().__init__(block, block.feeders, block.feeders.spread(can_bind) > 0)
+        super().__init__(block, block.feeders, block.feeders.spread(can_bind.astype(float)) > 0)
         self._can_bind = can_bind
         self._limit_kw = np.where(can_bind, self._stated_kw(), 0.0)
 

@@ -12,8 +12,11 @@ from evmpi.parallel.block import Block
 from evmpi.station.base import EXPECTED, RESERVE, WORST
 
 
-def couplings_of(block: Block, plugged_kw: Floats) -> list[Coupling]:
-    """The same kinds on every rank. A limit that the plugs in use cannot reach is left out."""
+def couplings_of(block: Block, plugged_kw: Floats, *, discharges: bool = False) -> list[Coupling]:
+    """The same kinds on every rank. A limit that the plugs in use cannot reach is left out.
+
+    `discharges` tells of vehicles that are not among the block's sessions.
+    """
     scenario, objective = block.scenario, block.scenario.objective
     feeder_kw, meter_kw = block.totals(
         [(groups, groups.add_up(plugged_kw)) for groups in (block.feeders, block.meters)]
@@ -26,16 +29,16 @@ def couplings_of(block: Block, plugged_kw: Floats) -> list[Coupling]:
     present = [
         can_exceed.any(),
         can_reverse.any(),
-        scenario.sessions.discharge_kw.any(),
+        discharges or scenario.sessions.discharge_kw.any(),
         has_peak_price.any(),
         reserve.cost(np.zeros((len(block.reserve_groups), len(scenario.horizon)))).any(),
     ]
-    exceeds, reverses, discharges, peaks, commits = block.team.max(np.array(present, dtype=np.float64))
+    exceeds, reverses, any_discharges, peaks, commits = block.team.max(np.array(present, dtype=np.float64))
 
     couplings: list[Coupling] = []
     if exceeds:
         couplings.append(FeederLimit(block, can_exceed))
-    if reverses and discharges:
+    if reverses and any_discharges:
         couplings.append(ReverseFlowLimit(block, can_reverse))
     if peaks:
         couplings.append(MeterPeak(block, can_set_peak))

@@ -16,7 +16,7 @@ class MeterPeak(Coupling):
     profile = EXPECTED
 
     def __init__(self, block: Block, can_bind: Bools) -> None:
-        super().__init__(block, block.meters, block.meters.spread(can_bind) > 0)
+        super().__init__(block, block.meters, block.meters.spread(can_bind.astype(float)) > 0)
         self._peak_price = np.array(block.scenario.meters.peak_price)
         self._prior_peak_kw = np.array(block.scenario.meters.prior_peak_kw)
 

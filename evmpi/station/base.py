@@ -80,4 +80,4 @@ class Repair(ABC):
 
     @abstractmethod
     def repair(self, point: Point, slope: Floats, limits: Limits) -> Repaired:
-        """A feasible point near this one. `slope` holds the present prices, to choose where to move energy."""
+        """A feasible point near this one. `slope` holds the prices that tell where to move energy."""

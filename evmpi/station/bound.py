@@ -17,7 +17,7 @@ from evmpi.station.slots import Rules, Slots
 def bound_sessions(
     slots: Slots, rules: Rules, slope: Floats, plug_price: Floats, energy_price: Floats, cost_per_kwh: Floats
 ) -> float:
-    """The bound. `energy_price` goes in as a guess and comes out optimal; `cost_per_kwh` is filled by slot."""
+    """`energy_price` goes in as a guess and comes out optimal; `cost_per_kwh` is filled by slot."""
     total = 0.0
     for session in range(len(slots.first_step)):
         first, end, station = slots.start[session], slots.start[session + 1], rules.station[session]

@@ -2,8 +2,7 @@
 
 from evmpi.model.columns import Floats
 from evmpi.station.compiled import compiled
-from evmpi.station.kernel_layout import Layout
-from evmpi.station.kernel_steps import (
+from evmpi.station.kernel_fields import (
     CAP,
     ENERGY_PRICE,
     ENERGY_STEP,
@@ -17,6 +16,7 @@ from evmpi.station.kernel_steps import (
     ROOM,
     TYPICAL_KW,
 )
+from evmpi.station.kernel_layout import Layout
 from evmpi.station.lanes import Lanes
 from evmpi.station.slots import Rules, Slots
 

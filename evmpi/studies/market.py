@@ -46,10 +46,10 @@ def market(*, stations: int, seed: int = 0) -> Scenario:
     steady_kw = np.minimum(random.uniform(0, room_kwh) / gain_per_kw, max_kw)
 
     plugged = (arrival_min[:, None] < edges_min[1:]) & (departure_min[:, None] > edges_min[:-1])
-    crowding = add_by_row(plugged * steady_kw[:, None], station, stations) / STATION_KW
+    crowding = add_by_row(steady_kw[:, None] * plugged, station, stations) / STATION_KW
     steady_kw /= np.maximum((plugged * crowding[station]).max(axis=1), 1.0)
     need_kwh = np.floor(steady_kw * gain_per_kw * 1000) / 1000
-    station_kw = add_by_row(plugged * steady_kw[:, None], station, stations)
+    station_kw = add_by_row(steady_kw[:, None] * plugged, station, stations)
 
     meter, feeder = np.arange(stations) // STATIONS_PER_METER, np.arange(stations) // STATIONS_PER_FEEDER
     group = random.permutation(stations) // STATIONS_PER_RESERVE_GROUP

@@ -1,0 +1,68 @@
+"""`evmpi generate`: write a synthetic scenario."""
+
+import argparse
+from pathlib import Path
+
+from evmpi.cli.options import at_least
+from evmpi.files.scenario import save_scenario
+from evmpi.model.scenario import Scenario
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    kinds = parser.add_subparsers(dest="kind", metavar="KIND", required=True)
+    market = kinds.add_parser("market", help="stations with tariffs, demand charges, feeders and reserve")
+    market.add_argument("--stations", type=at_least(1), default=36, metavar="N", help="default: 36")
+    valley = kinds.add_parser("valley", help="vehicles that fill the night's valley in a base load")
+    valley.add_argument("--vehicles", type=at_least(1), default=59, metavar="N", help="default: 59")
+    duck = kinds.add_parser("duck", help="commuters that can discharge, against a net load with much solar")
+    duck.add_argument("--vehicles", type=at_least(1), default=200, metavar="N", help="default: 200")
+    duck.add_argument("--days", type=at_least(1), default=1, metavar="N", help="default: 1")
+    duck.add_argument("--feeders", type=at_least(0), default=0, metavar="N", help="default: no feeder limits")
+    duck.add_argument(
+        "--penetration", type=float, default=0.2, metavar="SHARE", help="vehicles per household (default:
+        0.2)"
+    )
+    duck.add_argument(
+        "--sigma-per-vehicle", type=float, default=1.0, metavar="RATIO", help="weight of wear (default: 1)"
+    )
+    grid = kinds.add_parser("grid", help="vehicles on an OpenDSS feeder, with a voltage limit that binds")
+    grid.add_argument("--feeder", type=Path, required=True, metavar="MASTER.dss", help="the OpenDSS model")
+    grid.add_argument("--vehicles", type=at_least(1), default=48, metavar="N", help="default: 48")
+    for kind in (market, valley, duck, grid):
+        kind.add_argument("--seed", type=at_least(0), default=0, metavar="K", help="default: 0")
+        kind.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    scenario = _generate(arguments)
+    save_scenario(scenario, arguments.out)
+    print(
+        f"Wrote {arguments.out}: {len(scenario.stations):,} stations, {len(scenario.sessions):,} sessions, "
+        f"{len(scenario.horizon):,} steps"
+    )
+    return 0
+
+
+def _generate(arguments: argparse.Namespace) -> Scenario:
+    if arguments.kind == "market":
+        from evmpi.studies.market import market
+
+        return market(stations=arguments.stations, seed=arguments.seed)
+    if arguments.kind == "valley":
+        from evmpi.studies.valley import valley
+
+        return valley(vehicles=arguments.vehicles, seed=arguments.seed)
+    if arguments.kind == "duck":
+        from evmpi.studies.duck import duck
+
+        return duck(
+            vehicles=arguments.vehicles,
+            seed=arguments.seed,
+            days=arguments.days,
+            feeders=arguments.feeders,
+            penetration=arguments.penetration,
+            sigma_per_vehicle=arguments.sigma_per_vehicle,
+        )
+    from evmpi.studies.grid_case import grid_case
+
+    return grid_case(feeder=arguments.feeder, vehicles=arguments.vehicles, seed=arguments.seed)

@@ -1,0 +1,148 @@
+"""Decentralized ADMM, after section IV of Aravena, Chapin and Ponce, "Decentralized Failure-Tolerant
+Optimization of Electric Vehicle Charging".
+
+    minimise  sum over stations of f(x)  +  sum over groups of g(sum of z)     subject to  x = z,
+
+where x are a station's profiles, z their clones, and each g is a coupling. With multipliers y, a round is
+
+    1.    x = argmin f(x) + y x + rho / 2 |x - z|^2          each station alone
+    2-4.  price = prox of g at sum(x + y / rho)              one allreduce a group: Propositions 1 to 4
+          z = x + (y - price) / rho
+    5.    the primal and dual residuals                      one allreduce of three numbers
+    6.    y = price
+
+with x over-relaxed. The station's problem is solved only roughly, from where the last round left it, and more
+carefully as the rounds go by. That is safe because the stop is a proven gap and trusts no iterate.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from evmpi.coupling.clones import Clones
+from evmpi.coupling.in_play import couplings_of, tariff_slope
+from evmpi.methods.admm_pace import Pace
+from evmpi.methods.admm_penalty import Penalties
+from evmpi.methods.base import Answer, Certificate, Method, Round
+from evmpi.methods.certifier import Certifier
+from evmpi.model.columns import Floats
+from evmpi.model.settings import Settings
+from evmpi.model.warm import Guess, WarmState
+from evmpi.parallel.block import Block, whole_block
+from evmpi.station.choice import repair_for, solver_for, solver_name
+from evmpi.station.slots import Point, plugged_kw, slots_of
+
+RESIDUAL_KW = 50e-6  # the paper's 50 mW
+
+
+class Admm(Method):
+    def __init__(self, block: Block, settings: Settings, start: WarmState | Guess | None) -> None:
+        super().__init__(block, settings, start)
+        scenario = block.scenario
+        counts = [len(scenario.stations), len(scenario.vehicles), scenario.sessions.discharge_kw.any()]
+        station_count, vehicle_count, discharges = block.team.sum(np.array(counts, dtype=np.float64))
+        self._batteries = bool(vehicle_count)
+        entries = 2 * len(scenario.horizon) + scenario.reserve.committed_steps
+        self._residual_limit_kw = math.sqrt(station_count) * entries * RESIDUAL_KW
+
+        self._slots = slots_of(scenario)
+        self.plugged_kw = plugged_kw(scenario, self._slots)
+        self._tariff = tariff_slope(block, 4 if discharges else 3)
+        couplings = couplings_of(block, self.plugged_kw)
+        self.clones = [Clones(coupling) for coupling in couplings]
+        self._penalties = Penalties(block, self.plugged_kw, self._tariff, self.clones)
+        self._repair = repair_for(scenario, self._slots, batteries=self._batteries)
+        self._certifier = Certifier(block, self._slots, self._tariff, couplings, self._repair)
+        self._pace = Pace(scenario, settings.tolerance)
+        self._build_solver()
+        self._start(start)
+        self._apply_penalties()
+
+    @classmethod
+    def load_code(cls, block: Block, settings: Settings) -> None:
+        """A round on a single station touches all the code that the real ones will."""
+        scenario = block.scenario
+        settings = replace(settings, station_solver=solver_name(settings.station_solver, scenario))
+        sample = replace(scenario.part(np.unique(scenario.sessions.station[:1])), grid=None)
+        rehearsal = Admm(whole_block(sample), settings, None)
+        rehearsal.advance(0, 1)
+        rehearsal.certify()
+
+    def advance(self, done: int, most: int) -> Round:
+        slope = self._tariff.copy()
+        for clones in self.clones:
+            clones.add_slope(slope)
+        profiles = self._solver.solve(slope, self._pace.effort(done))
+
+        biased_kw = [clones.biased(profiles) for clones in self.clones]
+        squares = np.zeros(3)
+        for clones, kw, price in zip(self.clones, biased_kw, self.group_prices(biased_kw), strict=True):
+            squares += clones.settle(profiles, kw, price)
+        primal_kw, moved_kw, dual = np.sqrt(self.block.team.sum(squares)).tolist()
+
+        certificate = self.certify() if self._pace.count_round() else None
+        self._retune()
+        return Round(
+            primal_residual=primal_kw,
+            dual_residual=dual,
+            certificate=certificate,
+            residuals_met=max(primal_kw, moved_kw) <= self._residual_limit_kw and bool(self.clones),
+            exhausted=self._pace.exhausted,
+        )
+
+    def group_prices(self, biased_kw: list[Floats]) -> list[Floats]:
+        couplings = [clones.coupling for clones in self.clones]
+        parts = [(each.groups, each.contribution(kw)) for each, kw in zip(couplings, biased_kw, strict=True)]
+        return [each.price(total) for each, total in zip(couplings, self.block.totals(parts), strict=True)]
+
+    def certify(self) -> Certificate:
+        prices = [clones.price for clones in self.clones]
+        certificate = self._certifier.certify(self._solver.point(), prices, self._solver.lower_bound)
+        self._pace.note(certificate)
+        return certificate
+
+    def answer(self) -> Answer:
+        return replace(self._certifier.answer(), notes=self._pace.notes())
+
+    def state(self) -> WarmState:
+        state = self._solver.state()
+        for clones in self.clones:
+            clones.save(state)
+        return state
+
+    def _build_solver(self) -> None:
+        scenario, self._precise = self.block.scenario, self._pace.needs_precision
+        name = solver_name(self.settings.station_solver, scenario)
+        self._solver = solver_for(
+            name, scenario, self._slots, batteries=self._batteries, precise=self._precise
+        )
+
+    def _start(self, start: WarmState | Guess | None) -> None:
+        point = Point(*np.zeros((3, len(self._slots.step))))
+        if isinstance(start, Guess):
+            guess = start.schedule
+            point = Point(*map(self._slots.pack, (guess.power_kw, guess.reserve_kw, guess.recovery_kw)))
+            profiles = self._repair.profiles(point)
+            for clones in self.clones:
+                clones.kw = profiles[clones.coupling.profile].copy()
+                price = start.prices.get(clones.coupling.name)
+                if price is not None and price.shape == clones.price.shape:
+                    clones.set_price(clones.coupling.project(price))
+        elif start is not None:
+            for clones in self.clones:
+                clones.restore(start)
+        self._solver.start_from(point, self._certifier.slope_at([clones.price for clones in self.clones]))
+        if isinstance(start, WarmState):
+            self._solver.restore(start)
+
+    def _retune(self) -> None:
+        if self._penalties.adapt(self._pace.rounds):
+            if self._pace.needs_precision and not self._precise:
+                state = self._solver.state()
+                self._build_solver()
+                self._solver.restore(state)
+            self._apply_penalties()
+
+    def _apply_penalties(self) -> None:
+        self._solver.set_curvature(self._penalties.curvature(), self._penalties.station_price_per_kw)

@@ -1,0 +1,58 @@
+"""How hard ADMM works in a round, when it proves its gap and when it gives up: by rounds, never by clock."""
+
+from evmpi.methods.base import Certificate
+from evmpi.model.scenario import Scenario
+
+ROUNDS_PER_EFFORT, MOST_EFFORT = 200, 8.0
+FIRST_PROOF = 5
+SINGLE_PRECISION_GAP, SINGLE_PRECISION_ROUNDS = 1e-5, 800
+PATIENCE = 2000
+
+
+class Pace:
+    def __init__(self, scenario: Scenario, tolerance: float | None) -> None:
+        self._scenario, self._tolerance = scenario, tolerance
+        self.rounds = 0  # on the present problem
+        self.exhausted = False
+        self._next_proof = FIRST_PROOF
+        self._last: Certificate | None = None
+        self._milestone_round, self._milestone_gap = 0, float("inf")
+
+    @property
+    def needs_precision(self) -> bool:
+        if self._tolerance is None:
+            is_tight = bool(self._scenario.objective.load_weight.any())
+        else:
+            is_tight = self._tolerance < SINGLE_PRECISION_GAP
+        return is_tight or self.rounds >= SINGLE_PRECISION_ROUNDS
+
+    def effort(self, done: int) -> float:
+        return min(1.0 + done / ROUNDS_PER_EFFORT, MOST_EFFORT)
+
+    def count_round(self) -> bool:
+        """Whether it is time for a proof."""
+        self.rounds += 1
+        return self.rounds >= self._next_proof
+
+    def note(self, certificate: Certificate) -> None:
+        """A proof costs a few rounds, so the next waits until a gap that falls as 1 / rounds^2 is closed."""
+        self._last, rounds = certificate, self.rounds
+        excess = max(certificate.gap / certificate.wanted_gap(self._scenario, self._tolerance), 1.0)
+        expected = rounds * (excess**0.5 - 1.0)
+        self._next_proof = rounds + int(min(max(expected, 3 + rounds / 20), 20 + rounds / 2, 200))
+
+        if certificate.gap < 0.99 * self._milestone_gap:
+            self._milestone_round, self._milestone_gap = rounds, certificate.gap
+        is_stuck = rounds - self._milestone_round >= max(PATIENCE, self._milestone_round)
+        self.exhausted = is_stuck or (rounds >= PATIENCE and self._misses_only_the_curve())
+
+    def notes(self) -> tuple[str, ...]:
+        if self._misses_only_the_curve():
+            return ("the cost is proven within the tolerance, but the total load is not proven within 0.2 %",)
+        return ()
+
+    def _misses_only_the_curve(self) -> bool:
+        last, tolerance = self._last, self._tolerance
+        return bool(
+            last and last.wanted_gap(self._scenario, tolerance) < last.gap <= last.allowed_gap(tolerance)
+        )

@@ -1,0 +1,81 @@
+"""Turns any iterate and any prices into a proven gap, and keeps the best of each side."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from evmpi.coupling.base import Coupling
+from evmpi.coupling.in_play import SharedLimits, totals_of
+from evmpi.coupling.load import TotalLoad
+from evmpi.methods.base import Answer, Certificate
+from evmpi.model.columns import Floats
+from evmpi.model.errors import SolveError
+from evmpi.model.schedule import Schedule
+from evmpi.parallel.block import Block
+from evmpi.station.base import Repair, Repaired
+from evmpi.station.slots import Point, Slots
+
+
+class Certifier:
+    def __init__(
+        self, block: Block, slots: Slots, tariff: Floats, couplings: list[Coupling], repair: Repair
+    ) -> None:
+        self._block, self._slots, self._tariff = block, slots, tariff
+        self._couplings, self._repair = couplings, repair
+        self._limits = SharedLimits(block, couplings)
+        self._cost, self._lower_bound, self._load_peak_kw = math.inf, -math.inf, 0.0
+        self._best: Repaired | None = None
+        self._prices = [coupling.first_price() for coupling in couplings]
+
+    def slope_at(self, prices: list[Floats]) -> Floats:
+        """What each station pays for its profiles at these prices of the couplings."""
+        slope = self._tariff.copy()
+        for coupling, price in zip(self._couplings, prices, strict=True):
+            slope[coupling.profile] += coupling.station_prices(price)
+        return slope
+
+    def certify(
+        self, point: Point, prices: list[Floats], local_bound: Callable[[Floats], float]
+    ) -> Certificate:
+        """`local_bound` is as `StationSolver.lower_bound`. Communicates, but only sums."""
+        couplings = self._couplings
+        prices = [coupling.project(price) for coupling, price in zip(couplings, prices, strict=True)]
+        slope = self.slope_at(prices)
+        repaired = self._repair.repair(point, slope, self._limits)
+        cost = repaired.local_cost + float(np.vdot(self._tariff, repaired.profiles))
+        bound, load_peak_kw = local_bound(slope), 0.0
+        totals = totals_of(self._block, couplings, repaired.profiles)
+        for coupling, total_kw, price in zip(couplings, totals, prices, strict=True):
+            cost += coupling.cost(total_kw)[coupling.groups.leads].sum()
+            bound += coupling.bound(price)[coupling.groups.leads].sum()
+            if isinstance(coupling, TotalLoad):
+                load_peak_kw = coupling.peak_kw(total_kw)
+
+        cost, bound = self._block.team.sum(np.array([cost, bound])).tolist()
+        if cost < self._cost:
+            self._cost, self._best, self._load_peak_kw = cost, repaired, load_peak_kw
+        if bound > self._lower_bound:
+            self._lower_bound, self._prices = bound, prices
+        # At the optimum, rounding alone can put the bound above the cost.
+        rounded_over = 0 < self._lower_bound - self._cost <= 1e-12 * abs(self._cost)
+        lower_bound = self._cost if rounded_over else self._lower_bound
+        return Certificate(cost=self._cost, lower_bound=lower_bound, load_peak_kw=self._load_peak_kw)
+
+    def answer(self) -> Answer:
+        """The cheapest schedule, and the prices that gave the best bound."""
+        if self._best is None:
+            raise SolveError("the costs overflow; check the scenario for numbers of a very wrong size")
+        point, step_count = self._best.point, len(self._block.scenario.horizon)
+        return Answer(
+            schedule=Schedule(
+                power_kw=self._slots.unpack(point.power_kw, step_count),
+                reserve_kw=self._slots.unpack(point.reserve_kw, step_count),
+                recovery_kw=self._slots.unpack(point.recovery_kw, step_count),
+                shortfall_kwh=self._best.shortfall_kwh,
+            ),
+            prices={
+                coupling.name: (coupling.groups, price)
+                for coupling, price in zip(self._couplings, self._prices, strict=True)
+            },
+        )

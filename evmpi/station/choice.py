@@ -1,0 +1,32 @@
+"""Which solver and which repair a block of stations gets. Only the chosen ones are imported."""
+
+from evmpi.model.scenario import Scenario
+from evmpi.station.base import Repair, StationSolver
+from evmpi.station.slots import Slots
+
+FEW_STATIONS = 3
+
+
+def solver_name(asked: str, scenario: Scenario) -> str:
+    if asked != "auto":
+        return asked
+    return "osqp" if len(scenario.stations) <= FEW_STATIONS else "kernel"
+
+
+def solver_for(
+    name: str, scenario: Scenario, slots: Slots, *, batteries: bool, precise: bool
+) -> StationSolver:
+    """`batteries` tells whether any rank has a vehicle."""
+    if name == "osqp":
+        from evmpi.station.osqp_solver import OsqpSolver
+
+        return OsqpSolver(scenario, slots)
+    from evmpi.station.kernel import KernelSolver
+
+    return KernelSolver(scenario, slots, precise=precise)
+
+
+def repair_for(scenario: Scenario, slots: Slots, *, batteries: bool) -> Repair:
+    from evmpi.station.repair import SessionRepair
+
+    return SessionRepair(scenario, slots)
