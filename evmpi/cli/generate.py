@@ -19,8 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     duck.add_argument("--days", type=at_least(1), default=1, metavar="N", help="default: 1")
     duck.add_argument("--feeders", type=at_least(0), default=0, metavar="N", help="default: no feeder limits")
     duck.add_argument(
-        "--penetration", type=float, default=0.2, metavar="SHARE", help="vehicles per household (default:
-        0.2)"
+        "--penetration", type=float, default=0.2, metavar="SHARE", help="of all cars (default: 0.2)"
     )
     duck.add_argument(
         "--sigma-per-vehicle", type=float, default=1.0, metavar="RATIO", help="weight of wear (default: 1)"

@@ -6,8 +6,9 @@ from evmpi.station.compiled import compiled
 from evmpi.station.slots import Rules, Slots
 
 NOISE_KW = 1e-11
-# Prices this close, relatively, count as equal. A session that is optimally a little short, or a little over its
-# need, meets a price exactly at the threshold, and the price's error must not then move all of that energy.
+# Prices this close, relatively, count as equal. A session that is optimally a little short, or a little over
+# its need, meets a price exactly at the threshold, and the price's error must not then move all of that
+# energy.
 TIE = 1e-2
 
 
