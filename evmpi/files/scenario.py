@@ -1,10 +1,12 @@
 """Reading a scenario folder."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from evmpi.files.build import Assembly
 from evmpi.files.fields import expecting
+from evmpi.files.grid import read_grid
 from evmpi.files.layout import FORMAT, SECTIONS, TABLES
 from evmpi.files.problems import Problems, closest, did_you_mean, quoted
 from evmpi.files.reading import Reading
@@ -26,7 +28,14 @@ def load_scenario(path: str | Path) -> Scenario:
     _check_format(document)
     document.allow(("format", *SECTIONS, "tariffs", "grid"), SECTIONS)
     folder = Folder(settings_file.parent, problems)
-    return Assembly(document, folder.scenario_table, suffix=".csv").scenario()
+    assembly, grid = Assembly(document, folder.scenario_table, suffix=".csv"), None
+    if "grid" in document:
+        with problems.collecting():
+            stations, series, horizon = assembly.tables["stations"], assembly.series, assembly.horizon
+            grid = read_grid(document.section("grid"), folder.path, folder.table, stations, series, horizon)
+    elif (assembly.tables["stations"].text("bus") != "").any():
+        problems.note("stations name buses, but scenario.toml has no [grid], so no voltage limit applies")
+    return replace(assembly.scenario(), grid=grid)
 
 
 class Folder:

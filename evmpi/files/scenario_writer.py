@@ -12,6 +12,7 @@ import numpy as np
 
 from evmpi.files.atomic import atomic_path
 from evmpi.files.fleet import share_inside
+from evmpi.files.grid_writer import grid_files
 from evmpi.files.layout import FORMAT, TABLES
 from evmpi.files.writing import csv_text, spell_times, toml_text
 from evmpi.model.columns import Floats, Ints, Table, Texts
@@ -58,9 +59,13 @@ def save_scenario(scenario: Scenario, folder: str | Path) -> None:
         "objective": {key: value for key, value in terms.items() if value or key == "shortfall_price"},
         "reserve": {key: value for key, value in asdict(scenario.reserve).items() if value},
     }
+    other_files: dict[str, str] = {}
+    if scenario.grid is not None:
+        document["grid"], grid_tables, other_files = grid_files(scenario.grid, series.cell, series.column)
+        tables |= grid_tables
     if len(series.columns) > 1:
         tables["series"] = series.columns
-    write_folder(folder, document, tables)
+    write_folder(folder, document, tables, other_files)
 
 
 def write_folder(
@@ -80,7 +85,7 @@ def write_folder(
     with ExitStack() as stack:
         for name, text in files.items():
             stack.enter_context(atomic_path(folder / name)).write_text(text, encoding="utf-8", newline="")
-    for name in TABLES:
+    for name in (*TABLES, *tables):
         if f"{name}.csv" not in files:  # left from an earlier scenario, it would be read with this one
             (folder / f"{name}.csv").unlink(missing_ok=True)
 

@@ -36,15 +36,20 @@ class Shape:
     actual: bool  # in kW and kvar, not multiples of the load's own
 
 
-@contextmanager
-def open_circuit(model: Path | str, control_load: float = 1.0) -> Iterator["Circuit"]:
-    """Load a master file or a script, let its controls settle at this multiple of its load, and fix them."""
+def load_opendss() -> Any:
     try:
         import opendssdirect
     except ImportError:
         raise InputError('a grid needs OpenDSS: install it with pip install "evmpi[grid]"') from None
     for allow in ("AllowChangeDir", "AllowDOScmd", "AllowEditor", "AllowForms"):
         getattr(opendssdirect.Basic, allow)(False)
+    return opendssdirect
+
+
+@contextmanager
+def open_circuit(model: Path | str, control_load: float = 1.0) -> Iterator["Circuit"]:
+    """Load a master file or a script. Its controls will settle at this multiple of its load."""
+    opendssdirect = load_opendss()
     dss = opendssdirect.NewContext()
     with tempfile.TemporaryDirectory(prefix="evmpi-dss-") as scratch:
         dss.Basic.DataPath(scratch)

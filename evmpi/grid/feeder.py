@@ -15,12 +15,9 @@ from evmpi.grid.linearise import equations, flow_sums, load_legs, outputs
 from evmpi.grid.network import Network
 from evmpi.model.audit_grid import breaches
 from evmpi.model.columns import NONE, Floats, Ints, Texts
-from evmpi.model.grid import Complexes, Flows, Generators, Grid, Held, Loads, Margins, Nodes
+from evmpi.model.grid import MAX_PU, MIN_PU, Complexes, Flows, Generators, Grid, Held, Loads, Margins, Nodes
 from evmpi.model.grid_flow import GridLimits, GridState, points_of
 from evmpi.model.scenario import SECONDS_PER_HOUR, Horizon
-
-RATINGS = ("stated", "all", "none")
-MIN_PU, MAX_PU = 0.95, 1.05
 
 
 @contextmanager

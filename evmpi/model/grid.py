@@ -14,6 +14,17 @@ from evmpi.model.columns import Bools, Floats, Ints, Table, Texts
 
 Complexes = NDArray[np.complex128]
 PHASES = "abc"
+MIN_PU, MAX_PU = 0.95, 1.05
+RATINGS = ("stated", "all", "none")  # which of a model's ratings are limits
+
+
+def phases_named(texts: Texts) -> Bools:
+    """Rows x 3, from letters or from OpenDSS's numbers."""
+    named = [
+        [letter in text.lower() or digit in text for letter, digit in zip(PHASES, "123", strict=True)]
+        for text in texts.tolist()
+    ]
+    return np.array(named, dtype=bool).reshape(-1, 3)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from evmpi.model.columns import NONE, Floats, Ints, Texts, add_by_row
-from evmpi.model.grid import PHASES, Buses, Complexes, Grid
+from evmpi.model.grid import Buses, Complexes, Grid, phases_named
 from evmpi.model.scenario import Scenario
 from evmpi.model.schedule import Schedule
 
@@ -25,9 +25,7 @@ SWEEP_COLUMNS = 64
 
 def points_of(buses: Buses, bus: Texts, phases: Texts) -> Ints:
     """Connections as numbers: eight times the bus's row, plus a bit for each phase."""
-    row = buses.rows(bus)
-    named = np.array([[phase in text for phase in PHASES] for text in phases.tolist()], dtype=bool)
-    named = named.reshape(-1, 3)
+    row, named = buses.rows(bus), phases_named(phases)
     used = np.where(named.any(axis=1, keepdims=True), named, buses.node[row] != NONE)
     return 8 * row + used @ np.array([1, 2, 4])
 
