@@ -172,10 +172,11 @@ def _generators(table: Fields, series: Series) -> Generators:
         least = limits[f"min_{unit}"] = series.column(table, f"min_{unit}", 0.0, ANY, tightest=np.maximum)
         most = limits[f"max_{unit}"] = series.column(table, f"max_{unit}", default, ANY, tightest=np.minimum)
         # The same series as both limits is a fixed output, such as a solar plant's.
-        fixed = table.cells(f"min_{unit}").astype(str) == table.cells(f"max_{unit}").astype(str)
-        if (fixed := fixed & (least > most).any(axis=1)).any():
+        crossed = np.any(least > most, axis=1)
+        fixed = crossed & (table.text(f"min_{unit}") == table.text(f"max_{unit}"))
+        if fixed.any():
             least[fixed] = most[fixed] = series.column(table, f"max_{unit}", default, ANY)[fixed]
-        table.complain((least > most).any(axis=1), f"max_{unit}", f"is below min_{unit}")
+        table.complain(crossed & ~fixed, f"max_{unit}", f"is below min_{unit}")
     return Generators(
         id=table.ids("generator"),
         bus=table.text("bus"),

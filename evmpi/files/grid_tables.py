@@ -63,7 +63,7 @@ def tables_script(section: Section, buses: Fields, lines: Fields, loads: Fields)
     for name, *joined, phases, ohms in zip(line_names, *ends, carried, _impedances(lines), strict=True):
         at = " ".join(f"bus{side + 1}={_at(names[bus], phases)}" for side, bus in enumerate(joined))
         count = int(phases.sum())
-        r_ohm, x_ohm = _triangle(*ohms.real, count), _triangle(*ohms.imag, count)
+        r_ohm, x_ohm = (_triangle(own, mutual, count) for own, mutual in (ohms.real, ohms.imag))
         matrices = f"rmatrix={r_ohm} xmatrix={x_ohm} cmatrix={_triangle(0.0, 0.0, count)}"
         script.append(f'new "line.{name}" phases={count} {at} length=1 units=none {matrices}')
 
@@ -77,10 +77,10 @@ def tables_script(section: Section, buses: Fields, lines: Fields, loads: Fields)
 
     bus_kva = buses.number("load_kw", 0.0) + 1j * buses.number("load_kvar", 0.0)
     capacitor_kvar = buses.number("capacitor_kvar", 0.0, NOT_NEGATIVE)
-    for bus in np.flatnonzero(bus_kva):
+    for bus in np.flatnonzero(bus_kva).tolist():
         power = f"kw={bus_kva[bus].real} kvar={bus_kva[bus].imag} {CONSTANT_POWER}"
         attach("load", f"bus_{names[bus]}", bus, has[bus], power)
-    for bus in np.flatnonzero(capacitor_kvar):
+    for bus in np.flatnonzero(capacitor_kvar).tolist():
         attach("capacitor", names[bus], bus, has[bus], f"kvar={capacitor_kvar[bus]}")
     for name, bus, phases, delta, kva in zip(load_names, *_loads(loads, buses, names, has), strict=True):
         attach("load", name, bus, phases, f"kw={kva.real} kvar={kva.imag} {CONSTANT_POWER}", delta=delta)
@@ -118,7 +118,7 @@ def _follow_tree(buses: Fields, lines: Fields, ends: Ints, carried: Bools, has: 
                     reached.append(other)
     lines.complain(closes, "line", "closes a loop; the feeder must be radial")
     lines.complain(unfed, "line", "carries a phase that the bus before it lacks")
-    buses.complain(~has.any(axis=1), "bus", "is on an island: no line leads to it from the source")
+    buses.complain(has.sum(axis=1) == 0, "bus", "is on an island: no line leads to it from the source")
 
 
 def _impedances(lines: Fields) -> Floats:

@@ -51,7 +51,7 @@ class Commuters:
         arrival, departure = (
             np.rint((hour - HOUR[0]) / STEP_HOURS).astype(np.int64) for hour in (arrival_hour, departure_hour)
         )
-        return cls(station, arrival, departure, np.round(np.clip(random.gamma(5.0, 2.4, count), 3, 30), 1))
+        return cls(station, arrival, departure, random.gamma(5.0, 2.4, count).clip(3, 30).round(1))
 
     def columns(self, stations: list[str], plug_kw: float = PLUG_KW) -> dict[str, object]:
         step = np.timedelta64(int(STEP_HOURS * 60), "m")
@@ -103,7 +103,8 @@ def grid_case(*, feeder: str | Path, vehicles: int, seed: int = 0) -> Scenario:
         objective={"wear_weight": WEAR_WEIGHT},
         grid=grid,
     )
-    summary = f"the feeder's load is scaled by {trial.scale:.3f}, with voltage limits of {trial.min_pu:g} and {max_pu:g} pu"
+    limits = f"voltage limits of {trial.min_pu:g} and {max_pu:g} pu"
+    summary = f"the feeder's load is scaled by {trial.scale:.3f}, with {limits}"
     return replace(scenario, notes=(*model.network.notes, summary, *trial.notes))
 
 
@@ -144,7 +145,9 @@ class _Trial:
     def _voltages(self, scale: float, draw_kw: Floats, steps: Ints) -> Floats:
         load_kva: Complexes = scale * self._load_kva[:, steps]
         try:
-            return self._feeder.states(np.array([NONE]), load_kva, draw_kw[:, steps] + 0j, what="").voltage_pu
+            return self._feeder.states(
+                np.array([NONE]), load_kva, draw_kw[:, steps].astype(complex), what=""
+            ).voltage_pu
         except NotConvergedError:
             return np.zeros((1, len(steps)))
 
