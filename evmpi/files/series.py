@@ -24,11 +24,14 @@ class Curve:
     times_s: Floats
     values: Floats
 
+    def at(self, times_s: Floats) -> Floats:
+        return self.values[np.searchsorted(self.times_s, times_s, side="right") - 1]
+
     def on_steps(self, horizon: Horizon, tightest: np.ufunc | None = None) -> Floats:
         """The time-weighted mean over each step or, for a limit, `tightest`: np.minimum or np.maximum."""
         edges_s = horizon.edges_s
         cuts_s = np.union1d(edges_s, self.times_s[(self.times_s > 0) & (self.times_s < edges_s[-1])])
-        held = self.values[np.searchsorted(self.times_s, cuts_s[:-1], side="right") - 1]
+        held = self.at(cuts_s[:-1])
         first = np.searchsorted(cuts_s, edges_s[:-1])
         if tightest is not None:
             return tightest.reduceat(held, first)

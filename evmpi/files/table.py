@@ -19,6 +19,7 @@ from evmpi.files.numbers import marks_shown
 from evmpi.files.problems import Problems, counted, listed, quoted
 from evmpi.files.reading import Reading
 from evmpi.files.records import Row, json_rows, workbook_rows
+from evmpi.files.writing import FORMULA
 from evmpi.model.columns import Bools, Ints
 from evmpi.model.errors import InputError
 
@@ -229,12 +230,13 @@ def _with_units(headings: list[str], body: list[Row]) -> tuple[list[str], list[R
 
 
 def _tidied(sheet: Sheet, header: list[str]) -> Sheet:
-    """Trim cells, undo a spreadsheet's ="007", and drop empty rows and repeats of the header."""
+    """Trim cells, undo the guards of ="007" and '=A1, and drop empty rows and repeats of the header."""
     columns = [np.strings.strip(column) for column in sheet.columns]
     empty, repeated = np.ones((2, len(sheet)), dtype=bool)
     for column, text in zip(columns, header, strict=True):
-        for row in np.flatnonzero(np.strings.startswith(column, '="')):
-            column[row] = re.sub(r'^="([^"]*)"$', r"\1", column[row])
+        for row in np.flatnonzero(np.isin(column.astype("U1"), ("=", "'"))):
+            guarded = column[row][0] == "'" and FORMULA.match(column[row])
+            column[row] = column[row][1:] if guarded else re.sub(r'^="([^"]*)"$', r"\1", column[row])
         if empty.any():
             empty &= column == ""
         if repeated.any():

@@ -6,7 +6,7 @@ is matched once, and the digits of all its cells are then picked out as arrays.
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
 
@@ -78,13 +78,40 @@ class Fault(IntEnum):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Times:
-    epoch_s: Floats  # seconds since 1970 in UTC; NaN if unread; at a clock change, the earlier reading
-    later_s: Floats  # the same, but the later reading
+    """Seconds are counted from 1970, and are NaN where a cell could not be read."""
+
     local_s: Floats  # the clock as written
-    zoned: Bools  # the cell gave its own offset
+    offset_s: Floats  # from UTC; NaN where the cell gave none
     has_clock: Bools  # not a date alone
     fault: Ints
-    date_order: str | None  # how day and month were read, if any cell left that open
+    epoch_s: Floats  # in UTC; at a clock change, the earlier reading unless the later was asked for
+    earlier_s: Floats
+    later_s: Floats
+    twice: Bools  # the clock showed this time twice
+    skipped: Bools  # or never
+    zone: str | None = None  # of the cells with no offset
+    date_order: str | None = None  # how day and month were read, if any cell left that open
+
+    @classmethod
+    def of_clock(cls, local_s: Floats) -> "Times":
+        """Clock readings that are not yet placed in a zone."""
+        unknown, nowhere = np.full(len(local_s), np.nan), np.zeros(len(local_s), dtype=bool)
+        fault = np.where(np.isnan(local_s), Fault.UNREADABLE, Fault.NONE)
+        return cls(
+            local_s=local_s,
+            offset_s=unknown,
+            has_clock=~nowhere,
+            fault=fault,
+            epoch_s=unknown,
+            earlier_s=unknown,
+            later_s=unknown,
+            skipped=nowhere,
+            twice=nowhere,
+        )
+
+    def take(self, rows: slice) -> "Times":
+        columns = {name: value[rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return replace(self, **columns)  # type: ignore[arg-type]
 
 
 def month_number(name: str) -> int:
@@ -104,26 +131,36 @@ def parse_times(cells: np.ndarray, reading: Reading, zone: str | None = None) ->
             parts.read(rows, match, digits, reading.timezone)
     date_order = parts.settle_order(reading.date_order)
     local_s = parts.local_seconds()
-    fault = parts.fault
-    fault[cells == ""] = Fault.BLANK
-    zoned = ~np.isnan(parts.offset_s)
-    before, after = local_s - parts.offset_s, local_s - parts.offset_s
-    home = zone_named(zone or reading.timezone, reading.timezone)
-    if home is not None:
-        before[~zoned], after[~zoned] = instants(local_s[~zoned], home)
+    parts.fault[cells == ""] = Fault.BLANK
+    times = replace(
+        Times.of_clock(local_s), offset_s=parts.offset_s, has_clock=parts.has_clock, fault=parts.fault
+    )
+    return placed(replace(times, date_order=date_order), reading, zone)
+
+
+def placed(times: Times, reading: Reading, zone: str | None = None) -> Times:
+    """Work out the instants afresh from the clock readings and offsets."""
+    zone = zone or times.zone or reading.timezone
+    fault = np.where(times.fault >= Fault.TWICE, Fault.NONE, times.fault)
+    naive = np.isnan(times.offset_s)
+    before, after = times.local_s - times.offset_s, times.local_s - times.offset_s
+    if (home := zone_named(zone, reading.timezone)) is not None:
+        before[naive], after[naive] = instants(times.local_s[naive], home)
     else:
-        fault[~zoned & (fault == Fault.NONE)] = Fault.UNREADABLE
-    earlier, later = np.minimum(before, after), np.maximum(before, after)
+        fault[naive & (fault == Fault.NONE)] = Fault.UNREADABLE
     if reading.clock_change is None:
         fault[before < after], fault[before > after] = Fault.TWICE, Fault.NEVER
-    return Times(
-        epoch_s=later if reading.clock_change == "later" else earlier,
-        later_s=later,
-        local_s=local_s,
-        zoned=zoned,
-        has_clock=parts.has_clock,
+    earlier_s, later_s = np.minimum(before, after), np.maximum(before, after)
+    epoch_s = later_s if reading.clock_change == "later" else earlier_s
+    return replace(
+        times,
+        epoch_s=epoch_s,
+        earlier_s=earlier_s,
+        later_s=later_s,
+        skipped=before > after,
+        twice=before < after,
         fault=fault,
-        date_order=date_order,
+        zone=zone,
     )
 
 
@@ -146,13 +183,13 @@ def cause(fault: int, reading: Reading, zone: str | None = None) -> str:
 def settle_repeats(times: Times) -> tuple[Floats, Ints]:
     """Instants and faults of a series, where the order of rows tells the two readings of an hour apart."""
     epoch_s, fault = times.epoch_s.copy(), times.fault.copy()
-    doubled = np.flatnonzero((times.later_s > times.epoch_s) & (fault != Fault.NEVER))
+    doubled = np.flatnonzero(times.twice)
     if np.nansum(np.sign(np.diff(times.local_s))) < 0:  # newest first
         doubled = doubled[::-1]
     for local_s in np.unique(times.local_s[doubled]):
         pair = doubled[times.local_s[doubled] == local_s]
         if len(pair) == 2:
-            epoch_s[pair[1]], fault[pair] = times.later_s[pair[1]], Fault.NONE
+            epoch_s[pair], fault[pair] = (times.earlier_s[pair[0]], times.later_s[pair[1]]), Fault.NONE
     return epoch_s, fault
 
 

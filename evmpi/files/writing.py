@@ -13,6 +13,9 @@ import numpy as np
 
 from evmpi.model.columns import Floats, Texts
 
+FORMULA = re.compile(r"'*(?:[=@]|[-+](?!(?:[0-9.]+(?:e[-+]?[0-9]+)?|inf)$))")
+"""Text that a spreadsheet would run. It is written behind an apostrophe, which the reader takes off."""
+
 _CHUNK_ROWS = 50_000
 
 
@@ -28,6 +31,8 @@ def csv_text(columns: Mapping[str, Any]) -> str:
 
 
 def _cells(array: np.ndarray) -> list[Any]:
+    if array.dtype.kind == "U" and np.isin(array.astype("U1"), list("'=+-@")).any():
+        return [f"'{cell}" if FORMULA.match(cell) else cell for cell in array.tolist()]
     if array.dtype.kind != "f":
         return array.tolist()
     values, position = np.unique(array, return_inverse=True)

@@ -1,0 +1,196 @@
+"""Series that are not one row a time: those with time across the columns, and typical days."""
+
+import re
+from dataclasses import replace
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.dtypes import StringDType
+
+from evmpi.files.headings import unit_named
+from evmpi.files.importing.source import CLOCK, RANGE, Content, Source
+from evmpi.files.importing.stamps import clock_seconds
+from evmpi.files.problems import listed, quoted
+from evmpi.files.times import DAY_S, Fault, cause, month_number, parse_times
+from evmpi.files.writing import spell_times
+from evmpi.files.zones import clock_readings
+from evmpi.model.columns import Floats, Ints
+from evmpi.model.errors import InputError
+
+_HOUR_HEADING = re.compile(r"(?:h|he|hr|hour(?: ending)?|stunde|hora)?[ _]?(\d\d?)[ab]?", re.IGNORECASE)
+_DATE_IN_TEXT = re.compile(r"(?<!\d)(?:\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}|20\d{6})(?!\d)")
+_WORKDAY, _SATURDAY, _SUNDAY = (
+    r"wt|werktag|work(ing)? ?day|weekday",
+    r"sa|sat(urday)?|samstag",
+    r"ft|so|sun(day)?|sonntag",
+)
+_DAY_TYPES = [_WORKDAY] * 5 + [f"{_SATURDAY}|weekend", f"{_SUNDAY}|weekend"]  # from Monday
+
+
+def to_rows(source: Source, start_s: float, end_s: float) -> None:
+    """Give the source one row a time, if its file has another layout. A typical day fills the span."""
+    headings = source.sheet.headings
+    across = [
+        n
+        for n, text in enumerate(headings)
+        if CLOCK.fullmatch(RANGE.split(text)[0]) or _HOUR_HEADING.fullmatch(text)
+    ]
+    contents = {source.content(n) for n in range(min(len(headings), 8)) if n not in across}
+    if len(across) >= 23 and Content.MOMENT not in contents:
+        (_days_down if Content.DATE in contents else _series_down)(source, across)
+    elif source.content(0) is Content.CLOCK and not _has_dates(source):
+        _typical_day(source, start_s, end_s)
+
+
+def _has_dates(source: Source) -> bool:
+    dated = (
+        n for n in range(len(source.sheet.headings)) if source.content(n) in (Content.DATE, Content.MOMENT)
+    )
+    return any(
+        not source.is_number(source.sample(n)) or re.match(r"20\d{6}", source.sample(n)[0]) for n in dated
+    )
+
+
+def _texts(cells: object) -> np.ndarray:
+    return np.array(cells, dtype=StringDType())
+
+
+def _times_across(source: Source, across: list[int]) -> tuple[list[int], str, np.ndarray]:
+    """The columns of one day, and a heading and cells that say when each is."""
+    texts = [source.sheet.headings[column] for column in across]
+    hours = [_HOUR_HEADING.fullmatch(text) for text in texts]
+    if all(hours):
+        return across, "hour", _texts([match[1] for match in hours if match])
+    seconds = clock_seconds(_texts([RANGE.split(text)[0] for text in texts]))
+    if seconds[-1] % DAY_S == 0 and seconds[0] == 0:  # the next day's first value
+        return across[:-1], "time", _texts(texts[:-1])
+    return across, "time", _texts([*texts[:-1], "24:00"] if seconds[-1] == 0 else texts)
+
+
+def _days_down(source: Source, across: list[int]) -> None:
+    sheet = source.sheet
+    others = [column for column in range(len(sheet.headings)) if column not in across]
+    across, name, times = _times_across(source, across)
+    rows = np.repeat(np.arange(len(sheet)), len(across))
+    values = np.stack([sheet.columns[column] for column in across], axis=1).ravel()
+    source.replace_sheet(
+        replace(
+            sheet,
+            headings=[*(sheet.headings[column] for column in others), name, "value"],
+            columns=[*(sheet.columns[column][rows] for column in others), np.tile(times, len(sheet)), values],
+            lines=sheet.lines[rows],
+        )
+    )
+    source.tell("layout", "a day a row, with time across the columns")
+
+
+def _series_down(source: Source, across: list[int]) -> None:
+    sheet, day = source.sheet, _day_of_file(source)
+    across, name, times = _times_across(source, across)
+    values = np.stack([sheet.columns[column] for column in across], axis=1)
+    source.replace_sheet(
+        replace(
+            sheet,
+            headings=["date", name, *sheet.columns[0].tolist()],
+            columns=[_texts([day] * len(across)), times, *values],
+            lines=np.array(across) + 1,
+            line_word="column",
+            header_line=None,
+        )
+    )
+    source.tell("layout", f"a series a row, with the times of {day} across the columns")
+
+
+def _day_of_file(source: Source) -> str:
+    """From the first heading, a title or the file's name. One may settle the order of another."""
+    texts = (source.sheet.headings[0], *source.sheet.titles, source.name)
+    found = [match[0] for text in texts if (match := _DATE_IN_TEXT.search(text))]
+    if not found:
+        raise InputError(
+            f"{source.name}: has times across its columns but no date; put one, as 2026-01-31, in its name"
+        )
+    times = parse_times(_texts(found), source.reading)
+    if not (times.fault == Fault.NONE).any():
+        raise InputError(f"{source.name}: {quoted(found[0])} {cause(times.fault[0], source.reading)}")
+    day_s = times.local_s[times.fault == Fault.NONE][0]
+    if times.fault[0] == Fault.ORDER:
+        orders = (
+            parse_times(_texts(found[:1]), replace(source.reading, date_order=o)) for o in ("dmy", "mdy")
+        )
+        if all(other.local_s[0] != day_s for other in orders):
+            raise InputError(f"{source.name}: {quoted(found[0])} {cause(Fault.ORDER, source.reading)}")
+    return str(np.datetime64(int(day_s // DAY_S), "D"))
+
+
+def _typical_day(source: Source, start_s: float, end_s: float) -> None:
+    """Repeat the day by the local clock, taking the column of each day's month and type if there are such."""
+    sheet, zone = source.sheet, source.reading.timezone
+    clock_s = clock_seconds(_texts([RANGE.split(cell)[0] for cell in sheet.columns[0].tolist()]))
+    rows = np.flatnonzero(~np.isnan(clock_s))
+    step_s = DAY_S / len(rows)
+    first_s = clock_s[rows[0]]  # one step, where the times are the ends of intervals
+    if (
+        first_s not in (0, step_s)
+        or ((clock_s[rows] - first_s) % DAY_S != step_s * np.arange(len(rows))).any()
+    ):
+        raise InputError(
+            f"{source.name}: has times of day but no dates, and they do not cover one day evenly"
+        )
+    piece_s = float(np.gcd(int(step_s), 900))
+    instants_s = np.arange(start_s // DAY_S * DAY_S - DAY_S, end_s + DAY_S, piece_s)
+    local_s = clock_readings(instants_s, ZoneInfo(zone))
+    picked = rows[(local_s % DAY_S // step_s).astype(np.int64)]
+    labels = [
+        [text, *column[: rows[0]].tolist()]
+        for text, column in zip(sheet.headings, sheet.columns, strict=True)
+    ]
+    by_day = _column_by_day(source, labels, local_s)
+    if by_day is None:
+        headings, columns = list(sheet.headings[1:]), [column[picked] for column in sheet.columns[1:]]
+        source.tell("layout", "one typical day, repeated")
+    else:
+        unit = next((text.strip("[]()") for text in labels[0] if unit_named(text.strip("[]()"))), None)
+        headings, columns = (
+            [f"value ({unit})" if unit else "value"],
+            [np.stack(sheet.columns)[by_day, picked]],
+        )
+        source.tell("layout", "typical days by month and type of day; holidays count as their weekday")
+    source.typical_step_s = step_s
+    times = _texts(spell_times(instants_s, zone))
+    source.replace_sheet(
+        replace(sheet, headings=["time", *headings], columns=[times, *columns], lines=sheet.lines[picked])
+    )
+
+
+def _column_by_day(source: Source, labels: list[list[str]], local_s: Floats) -> Ints | None:
+    """By instant, the column whose labels name its month and type of day. None if the labels name neither."""
+    months = [next(filter(None, map(month_number, texts)), 0) for texts in labels]
+    months = [
+        0,
+        *(next(filter(None, months[column:0:-1]), 0) for column in range(1, len(labels))),
+    ]  # merged cells
+    weekdays = [
+        {
+            day
+            for day, pattern in enumerate(_DAY_TYPES)
+            if any(re.fullmatch(pattern, text.lower()) for text in texts)
+        }
+        for texts in labels
+    ]
+    if "value" in source.settings or not (any(months) or any(weekdays)):
+        return None
+    days, position = np.unique((local_s // DAY_S).astype(np.int64), return_inverse=True)
+    columns = []
+    for day in days.astype("datetime64[D]").tolist():
+        fitting = [
+            column
+            for column in range(1, len(labels))
+            if months[column] in (0, day.month) and (day.weekday() in weekdays[column] or not any(weekdays))
+        ]
+        if len(fitting) != 1:
+            names = listed([" ".join(labels[column]) for column in fitting]) or "none"
+            raise InputError(
+                f"{source.name}: one column must fit {day}, but {names} do; {source.advice('value', '#2')}"
+            )
+        columns.append(fitting[0])
+    return np.array(columns)[position]

@@ -1,0 +1,256 @@
+"""One file being imported: its columns, what they hold, and the account of how they were read."""
+
+import re
+import shlex
+from collections.abc import Callable, Collection, Iterable
+from enum import Enum, auto
+from pathlib import Path
+
+import numpy as np
+
+from evmpi.files.headings import Heading, Kind, Unit, heading, unit_named
+from evmpi.files.importing.overrides import Filter, Overrides
+from evmpi.files.importing.vocabulary import Role
+from evmpi.files.numbers import Numbers, parse_numbers, unit_in_cell
+from evmpi.files.problems import Problems, did_you_mean, listed, quoted
+from evmpi.files.reading import Reading
+from evmpi.files.table import Recogniser, Sheet, read_table
+from evmpi.files.times import DAY_S, Fault, parse_times
+from evmpi.model.errors import InputError
+
+RANGE = re.compile(
+    r"\s+(?:-|\u2013|to|bis)\s+(?=\d)|(?<=[Z\d])/(?=\d{4}-)|(?<=^\d\d:\d\d)[-\u2013]|(?<=^\d:\d\d)[-\u2013]"
+)
+"""What stands between the start and the end of an interval in one cell."""
+
+CLOCK = re.compile(
+    r"(\d{1,3}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]\.?m\.?)?\s*(?:uhr|z|[-+]\d\d:?\d\d)?", re.IGNORECASE
+)
+MISSING = ("", "-", "--", "na", "n/a", "n/e", "nan", "nat", "null", "none", "#n/a", "\\n")
+_SAMPLE_CELLS = 200
+
+
+class Content(Enum):
+    """What most of a column's cells are."""
+
+    MOMENT = auto()
+    DATE = auto()  # with no time of day, or always midnight
+    CLOCK = auto()
+    NUMBER = auto()
+    TEXT = auto()
+    NOTHING = auto()
+
+
+class Account:
+    """All that the importer tells: how it read each file, and what the user should look at."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.problems = Problems()  # its notes are the warnings
+        self.used_filters: set[Filter] = set()
+
+
+class Source:
+    def __init__(
+        self,
+        path: Path,
+        role: str,
+        overrides: Overrides,
+        timezone: str,
+        expected: Recogniser,
+        account: Account,
+    ) -> None:
+        self.role, self.account = role, account
+        self.settings = overrides.settings.get(role, {})
+        self.reading: Reading = overrides.reading(role, timezone)
+        if not path.exists():
+            raise InputError(f"{path}: no such file")
+        own = Problems()
+        self.sheet = read_table(path, own, self.reading, expected)
+        account.problems.notes += own.notes
+        own.raise_any()
+        if not len(self.sheet):
+            raise InputError(f"{self.name}: has a header but no rows")
+        account.lines.append(f"{role.capitalize()} from {self.name}, {len(self.sheet):,} rows")
+        self.typical_step_s: float | None = None  # how long a value lasts, where the file is a typical day
+        self._contents: dict[int, Content] = {}
+        self._filter([kept for kept in overrides.filters if kept.role in (None, role)])
+
+    @property
+    def name(self) -> str:
+        return self.sheet.name
+
+    def replace_sheet(self, sheet: Sheet) -> None:
+        self.sheet, self._contents = sheet, {}
+
+    def tell(self, subject: str, text: str) -> None:
+        self.account.lines.append(f"  {subject:<10} {text}")
+
+    def warn(self, text: str) -> None:
+        self.account.problems.note(f"{self.name}: {text}")
+
+    def advice(self, key: str, value: str, *others: str) -> str:
+        return self.reading.advice(key, shlex.quote(value), *others)
+
+    def label(self, column: int) -> str:
+        text = self.sheet.headings[column]
+        return quoted(text) if text else f"column {column + 1}"
+
+    def heading(self, column: int) -> Heading:
+        return heading(self.sheet.headings[column])
+
+    def cells(self, column: int) -> np.ndarray:
+        """With the usual marks for a missing value made blank."""
+        cells = self.sheet.columns[column].copy()
+        for row in np.flatnonzero(np.strings.str_len(cells) <= 4):
+            if cells[row].lower() in MISSING:
+                cells[row] = ""
+        return cells
+
+    def sample(self, column: int) -> list[str]:
+        cells = self.sheet.columns[column]
+        cells = cells[cells != ""]
+        spread = cells[:: max(1, len(cells) // _SAMPLE_CELLS)].tolist()
+        return [cell for cell in spread if cell.lower() not in MISSING]
+
+    def content(self, column: int) -> Content:
+        if column not in self._contents:
+            self._contents[column] = self._classify(self.sample(column))
+        return self._contents[column]
+
+    def column_named(self, name: str) -> int | None:
+        """By its heading, exactly or loosely, or by its position as #1, #2 and so on."""
+        headings = list(self.sheet.headings)
+        if name in headings:
+            return headings.index(name)
+        if re.fullmatch(r"#[0-9]{1,6}", name) and 1 <= int(name[1:]) <= len(headings):
+            return int(name[1:]) - 1
+        wanted = heading(name)
+        loose = [n for n, text in enumerate(headings) if heading(text).key == wanted.key]
+        loose = [
+            n for n in loose if wanted.unit in (None, self.heading(n).unit) and (wanted.key or wanted.unit)
+        ]
+        return loose[0] if len(loose) == 1 else None
+
+    def chosen(self, key: str) -> list[int] | None:
+        """The columns that the user named for this key, joined by +. Empty for "none"; None if not set."""
+        text = self.settings.get(key)
+        if text is None:
+            return None
+        if (whole := self.column_named(text)) is not None:
+            return [whole]
+        return (
+            []
+            if text == "none"
+            else [self._require(name.strip(), f"--set {self.role}.{key}") for name in text.split("+")]
+        )
+
+    def candidates(
+        self,
+        role: Role,
+        contents: Collection[Content] | None = None,
+        fits: Callable[[int], object] | None = None,
+    ) -> list[int]:
+        """The columns that fit the role best, and equally well."""
+        merits = {
+            column: merit
+            for column, text in enumerate(self.sheet.headings)
+            if (merit := role.merit(text))
+            and (fits is None or fits(column))
+            and (
+                self.content(column) in contents if contents else self.content(column) is not Content.NOTHING
+            )
+        }
+        return [column for column, merit in merits.items() if merit == max(merits.values())]
+
+    def one_of(self, key: str, columns: list[int]) -> int | None:
+        """The only candidate. Several that differ are the user's to choose from."""
+        if any((self.sheet.columns[other] != self.sheet.columns[columns[0]]).any() for other in columns[1:]):
+            names = [self.sheet.headings[column] for column in columns]
+            raise InputError(
+                f"{self.name}: the {key} may be any of {listed(names)}; {self.advice(key, names[0])}"
+            )
+        return columns[0] if columns else None
+
+    def not_found(self, key: str) -> InputError:
+        return InputError(
+            f"{self.sheet.place()}: found no column for the {key} among {listed(self.sheet.headings, 30)}; "
+            f"{self.advice(key, 'COLUMN')}"
+        )
+
+    def stated_unit(self, key: str, column: int) -> Unit | None:
+        """The unit that the user, the heading or the cells give."""
+        if key in self.settings:
+            return unit_named(self.settings[key])
+        return self.heading(column).unit or next(filter(None, map(unit_in_cell, self.sample(column))), None)
+
+    def numbers(self, column: int, kind: Kind | None = None, scale: float = 1.0) -> Numbers:
+        """Raises if the decimal mark is in doubt. Other cells that cannot be read are NaN."""
+        cells = self.cells(column)
+        numbers = parse_numbers(cells, self.sheet.usual_marks, self.reading, kind, scale)
+        for row in np.flatnonzero(numbers.ambiguous)[:1]:
+            why = numbers.cause(row, kind, self.reading)
+            raise InputError(
+                f"{self.sheet.place(row)}: {self.label(column)} holds {quoted(cells[row])}, which {why}"
+            )
+        numbers.values[np.abs(numbers.values) > 1e12] = np.nan
+        return numbers
+
+    def _require(self, name: str, option: str) -> int:
+        column = self.column_named(name)
+        if column is None:
+            hint = did_you_mean(name, self.sheet.headings) or f"; it has {listed(self.sheet.headings, 30)}"
+            raise InputError(f"{option}: {self.name} has no column {quoted(name)}{hint}")
+        return column
+
+    def _filter(self, filters: Iterable[Filter]) -> None:
+        wanted: dict[int, list[str]] = {}
+        for kept in filters:
+            column = self._require(kept.column, "--where") if kept.role else self.column_named(kept.column)
+            if column is not None:
+                wanted.setdefault(column, []).append(kept.value)
+                self.account.used_filters.add(kept)
+        for column, values in wanted.items():
+            self.keep(column, values)
+
+    def keep(self, column: int, values: list[str], why: str = "") -> None:
+        cells = self.sheet.columns[column]
+        present, kept = np.unique(cells).tolist(), np.zeros(len(cells), dtype=bool)
+        for value in values:
+            same = (
+                [value] if value in present else [cell for cell in present if cell.lower() == value.lower()]
+            )
+            if not same:
+                hint = did_you_mean(value, present) or f"; it holds {listed(present, 20)}"
+                raise InputError(
+                    f"--where: {self.label(column)} of {self.name} is never {quoted(value)}{hint}"
+                )
+            for cell in same:
+                kept |= cells == cell
+        self.replace_sheet(self.sheet.take(kept))
+        self.tell("rows", f"{kept.sum():,} where {self.label(column)} is {listed(values)}{why}")
+
+    def _classify(self, sample: list[str]) -> Content:
+        if not sample:
+            return Content.NOTHING
+        starts = np.array([RANGE.split(cell[:200])[0] for cell in sample], dtype=np.dtypes.StringDType())
+        if 2 * sum(bool(CLOCK.fullmatch(cell)) for cell in starts.tolist()) > len(sample):
+            return Content.CLOCK
+        times = parse_times(starts, self.reading)
+        unread = [Fault.UNREADABLE] + [Fault.NO_SUCH_DATE] * all(cell.isdigit() for cell in sample)
+        if 2 * np.isin(times.fault, unread).sum() < len(sample):
+            # A spreadsheet's day count or a Unix time is only a time if the heading says so: see `is_number`.
+            midnight = np.nan_to_num(times.local_s) % DAY_S == 0
+            clocked = times.has_clock & ~(midnight & (times.fault != Fault.ORDER))
+            clocked &= np.array(
+                [not re.search(r"[ T](0?0:00(:00)?$|12:00(:00)? ?AM)", cell) for cell in sample]
+            )
+            return Content.MOMENT if clocked.any() else Content.DATE
+        return Content.NUMBER if self.is_number(sample) else Content.TEXT
+
+    def is_number(self, sample: list[str]) -> bool:
+        """Numbers such as 45000 also pass for dates, so quantities are found by this, not by content."""
+        cells = np.array(sample, dtype=np.dtypes.StringDType())
+        unit = next(filter(None, map(unit_in_cell, sample)), None)
+        numbers = parse_numbers(cells, self.sheet.usual_marks, self.reading, unit.kind if unit else None)
+        return bool(2 * (~np.isnan(numbers.values) | numbers.ambiguous).sum() > len(sample))

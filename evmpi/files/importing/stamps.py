@@ -1,0 +1,154 @@
+"""Times in an export: in one column or two, with the zone in the cells, the heading or another column."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.dtypes import StringDType
+
+from evmpi.files.importing import vocabulary
+from evmpi.files.importing.source import CLOCK, Content, Source
+from evmpi.files.problems import quoted
+from evmpi.files.times import DAY_S, Fault, Times, cause, parse_times, placed
+from evmpi.files.zones import clock_readings, iana_zone, zone_named
+from evmpi.model.columns import Floats
+from evmpi.model.errors import InputError
+
+_TIME_OF_DAY = re.compile(r"[T ]\s*\d\d?:\d\d.*")
+_ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stamps:
+    """The text of a time for each row, and the columns that it came from."""
+
+    cells: np.ndarray
+    columns: list[int]
+    zone_column: int | None = None
+
+
+def joined(source: Source, columns: list[int], clocks: np.ndarray | None = None) -> np.ndarray:
+    """The cells of one column, or of a date and a time of day put together."""
+    cells = source.cells(columns[0])
+    if len(columns) == 1:
+        return cells
+    clocks = source.cells(columns[1]) if clocks is None else clocks
+    distinct, position = np.unique(cells, return_inverse=True)
+    dates = np.array([_date_alone(cell) for cell in distinct.tolist()], dtype=StringDType())[position]
+    return np.where((dates == "") | (clocks == ""), "", dates + " " + clocks).astype(StringDType())
+
+
+def _date_alone(cell: str) -> str:
+    if re.fullmatch(r"[34][0-9]{4}(\.0*)?", cell):  # a spreadsheet's count of days
+        return str(np.datetime64("1899-12-30") + int(cell[:5]))
+    return _TIME_OF_DAY.sub("", cell)
+
+
+def zone_columns(source: Source) -> list[int]:
+    return source.candidates(vocabulary.ZONE, [Content.TEXT])
+
+
+def site_zone(source: Source) -> str | None:
+    """The IANA zone that a column gives for every row."""
+    names = {name for column in zone_columns(source) for name in source.sample(column)}
+    name = names.pop() if len(names) == 1 else ""
+    return name if "/" in name and iana_zone(name) else None
+
+
+def read_stamps(source: Source, stamps: list[Stamps]) -> list[tuple[Times, str]]:
+    """Times, and how they were read. All share one order of day and month, which must be certain."""
+    count = len(stamps[0].cells)
+    cells = np.concatenate([one.cells for one in stamps])
+    headed = [next(filter(None, (source.heading(c).zone for c in one.columns)), None) for one in stamps]
+    parsed = parse_times(cells, source.reading)
+    for row in np.flatnonzero(parsed.fault == Fault.ORDER)[:1]:
+        why = cause(Fault.ORDER, source.reading)
+        raise InputError(f"{source.sheet.place(row % count)}: {quoted(cells[row])} {why}")
+    order = f", {_ORDER_WORDS[parsed.date_order]}" if parsed.date_order else ""
+    read = []
+    for n, one in enumerate(stamps):
+        times = parsed.take(slice(n * count, (n + 1) * count))
+        times, how = _in_zone(source, one, times, headed[n] or next(filter(None, headed), None))
+        read.append((times, f"{' + '.join(map(source.label, one.columns))}{order}, {how}"))
+    return read
+
+
+def _in_zone(source: Source, stamps: Stamps, times: Times, headed: str | None) -> tuple[Times, str]:
+    """A cell's own offset comes first, then the user's zone, a zone column, the heading and the site's."""
+    reading, given = source.reading, source.settings.get("timezone")
+    offset_s, zone = times.offset_s.copy(), given or headed or reading.timezone
+    if source.settings.get("offsets") == "ignore":
+        offset_s[:] = np.nan
+    how = f"in {zone}" + (" as set" if given else " by the heading" if headed else ", the site's zone")
+    naive = np.isnan(offset_s) & ~np.isnan(times.local_s)
+    if stamps.zone_column is not None and not given:
+        named_s = _offsets_by_column(source, stamps.zone_column, times.local_s)
+        if naive.any() and not headed:
+            offset_s[naive], how = named_s[naive], f"in the zone of {source.label(stamps.zone_column)}"
+        elif (clash := (np.abs(named_s - offset_s) > 0) & _is_abbreviation(source, stamps.zone_column)).any():
+            named = quoted(source.cells(stamps.zone_column)[np.argmax(clash)])
+            source.warn(
+                f"a column says that times are in {named}, but they carry another offset, which was "
+                f"believed. If the times are local, {source.advice('offsets', 'ignore')}"
+            )
+    if zone_named(zone, reading.timezone) is None:
+        raise InputError(
+            f"{source.name}: {quoted(zone)} is not a time zone; {source.advice('timezone', 'ZONE')}"
+        )
+    times = placed(replace(times, offset_s=offset_s), reading, zone)
+    _doubt_standard_time(source, stamps, times, zone if naive.any() and not given else "")
+    return times, how if naive.any() else "by the offset in each cell"
+
+
+def _is_abbreviation(source: Source, column: int) -> bool:
+    """A region's name beside a time in UTC only says where the site is, and contradicts nothing."""
+    return not any("/" in name for name in source.sample(column))
+
+
+def _offsets_by_column(source: Source, column: int, local_s: Floats) -> Floats:
+    names, offset_s = source.cells(column), np.full(len(local_s), np.nan)
+    for name in np.unique(names[names != ""]).tolist():
+        if zone_named(name, source.reading.timezone) is None:
+            source.warn(
+                f"{source.label(column)} holds {quoted(name)}, which is no time zone, and was not used"
+            )
+            continue
+        rows = names == name
+        times = placed(Times.of_clock(local_s[rows]), source.reading, name)
+        offset_s[rows] = np.where(times.fault == Fault.NONE, times.local_s - times.epoch_s, np.nan)
+    return offset_s
+
+
+def _doubt_standard_time(source: Source, stamps: Stamps, times: Times, zone: str) -> None:
+    """Exports often say PST all year when they mean the local clock."""
+    named = {zone, *(cell[-4:].strip() for cell in stamps.cells[:: max(1, len(stamps.cells) // 50)].tolist())}
+    named |= set(source.sample(stamps.zone_column)) if stamps.zone_column is not None else set()
+    standard = sorted(name for name in named if re.fullmatch("[A-Z]{1,2}ST|CET|EET", name))
+    site, known = iana_zone(source.reading.timezone), ~np.isnan(times.epoch_s)
+    if site and standard and known.any() and source.settings.get("offsets") != "ignore":
+        behind_s = clock_readings(times.epoch_s[known], site) - times.local_s[known]
+        if (behind_s == 3600).mean() > 0.05:
+            source.warn(
+                f"{standard[0]} was taken as a fixed offset, an hour behind the site's clock. If the times "
+                f"are local, {source.advice('timezone', site.key)} --set {source.role}.offsets=ignore"
+            )
+
+
+def clock_seconds(cells: np.ndarray) -> Floats:
+    """Times of day or durations, as h:mm or h:mm:ss. NaN for anything else."""
+    distinct, position = np.unique(cells, return_inverse=True)
+    seconds = np.full(len(distinct), np.nan)
+    for row, cell in enumerate(distinct.tolist()):
+        if match := CLOCK.fullmatch(cell):
+            hours = int(match[1]) % 12 + 12 * (match[4][0] in "pP") if match[4] else int(match[1])
+            seconds[row] = 3600 * hours + 60 * int(match[2]) + float(match[3] or 0)
+    return seconds[position]
+
+
+def with_day_and_month_swapped(local_s: Floats) -> Floats:
+    """Where the day could be a month. A spreadsheet in the wrong locale does this to those dates alone."""
+    days = (np.nan_to_num(local_s) // DAY_S).astype(np.int64).astype("datetime64[D]")
+    months, years = days.astype("datetime64[M]"), days.astype("datetime64[Y]")
+    day, month = (days - months).astype(np.int64), (months - years).astype(np.int64)
+    swapped = (years.astype("datetime64[M]") + day).astype("datetime64[D]") + month
+    return local_s + np.where(day < 12, (swapped - days).astype(np.int64) * DAY_S, 0)
