@@ -12,6 +12,8 @@ import numpy as np
 from evmpi.model.columns import Bools, Floats
 from evmpi.parallel.block import Block, Groups
 
+RELAXATION = 1.5
+
 
 class Coupling(ABC):
     """Totals and prices have one row for each group hosted here."""
@@ -23,6 +25,7 @@ class Coupling(ABC):
     def __init__(self, block: Block, groups: Groups, active: Bools) -> None:
         self.block = block
         self.groups = groups
+        self.price_groups = groups  # what the rows of its prices stand for
         self.active = active  # local stations x steps: where the profile matters to this coupling
 
     def contribution(self, profile_kw: Floats) -> Floats:
@@ -60,6 +63,11 @@ class Coupling(ABC):
     def admit(self, base_kw: Floats, extra_kw: Floats) -> Floats:
         """Stations x steps: the share of its extra that each may add to a feasible base. Both are totals."""
         raise NotImplementedError
+
+    def safe_share(self, total_kw: Floats) -> float:
+        """A factor by which these totals keep the limit."""
+        # Rounding must not count as an excess: the whole fleet would pay for it.
+        return float(self.admit(np.zeros_like(total_kw), total_kw * (1 - 1e-13)).min(initial=1.0))
 
 
 def per_softness(excess_kw: Floats, softness: Floats) -> Floats:

@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from evmpi.coupling.base import Coupling, per_softness
+from evmpi.coupling.base import RELAXATION, Coupling, per_softness
 from evmpi.model.columns import Floats
 from evmpi.model.warm import WarmState
 from evmpi.station.compiled import compiled
-
-RELAXATION = 1.5
 
 
 class Clones:

@@ -4,12 +4,14 @@ import numpy as np
 
 from evmpi.coupling.base import Coupling
 from evmpi.coupling.feeder import FeederLimit, ReverseFlowLimit
+from evmpi.coupling.grid import dispatch_of, grid_couplings
 from evmpi.coupling.load import TotalLoad
 from evmpi.coupling.meter import MeterPeak
 from evmpi.coupling.reserve import CommittedReserve
 from evmpi.model.columns import Floats
 from evmpi.parallel.block import Block
-from evmpi.station.base import EXPECTED, RESERVE, WORST
+from evmpi.station.base import EXPECTED, RESERVE, WORST, Repair, Repaired
+from evmpi.station.slots import Point
 
 
 def couplings_of(block: Block, plugged_kw: Floats, *, discharges: bool = False) -> list[Coupling]:
@@ -44,7 +46,12 @@ def couplings_of(block: Block, plugged_kw: Floats, *, discharges: bool = False) 
         couplings.append(MeterPeak(block, can_set_peak))
     if commits:
         couplings.append(reserve)
-    if objective.load_weight.any() or objective.supply_price.any():
+    prices_load = bool(objective.load_weight.any() or objective.supply_price.any())
+    if scenario.grid is not None:  # last, so that a repair cuts nothing after the grid has admitted it
+        couplings += grid_couplings(
+            block, plugged_kw, discharges=bool(any_discharges), prices_load=prices_load
+        )
+    elif prices_load:
         couplings.append(TotalLoad(block))
     return couplings
 
@@ -69,6 +76,13 @@ class SharedLimits:
     def __init__(self, block: Block, couplings: list[Coupling]) -> None:
         self._block = block
         self._limits = [coupling for coupling in couplings if coupling.is_limit]
+        self.dispatch = dispatch_of(couplings)
+
+    def repaired(self, repair: Repair, point: Point, slope: Floats) -> Repaired:
+        """A grid's generators are repaired along with the stations, into `dispatch.feasible`."""
+        if self.dispatch:
+            self.dispatch.begin_repair()
+        return repair.repair(point, slope, self)
 
     def admit(self, base_kw: Floats, extra_kw: Floats, profile: int = WORST) -> Floats:
         share = np.ones_like(extra_kw)
@@ -80,12 +94,11 @@ class SharedLimits:
 
     def safe_share(self, profiles: Floats) -> float:
         totals = totals_of(self._block, self._limits, profiles)
-        # Rounding must not count as an excess: the whole fleet would pay for it.
-        shares = [
-            limit.admit(np.zeros_like(total), total * (1 - 1e-13)).min(initial=1.0)
-            for limit, total in zip(self._limits, totals, strict=True)
-        ]
-        return -float(self._block.team.max(np.array([-min(shares, default=1.0)]))[0])
+        shares = [limit.safe_share(total) for limit, total in zip(self._limits, totals, strict=True)]
+        share = -float(self._block.team.max(np.array([-min(shares, default=1.0)]))[0])
+        if self.dispatch:
+            self.dispatch.feasible = share * self.dispatch.feasible
+        return share
 
     def anywhere(self, happened: bool) -> bool:
         return bool(self._block.team.max(np.array([float(happened)]))[0])

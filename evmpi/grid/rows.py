@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from evmpi.model.columns import Floats, Ints
+from evmpi.model.columns import NONE, Floats, Ints
 from evmpi.model.grid_flow import LinearFlow
 
 SIDES = 720
@@ -27,6 +27,9 @@ class LimitRows:
         self.radius_kva = INSCRIBED * limits.max_kva
         smallest_kva = np.minimum(self.radius_kva.min(axis=1), 1e9)
         self.per_kva = 1.0 / np.maximum(smallest_kva, 1.0)
+        buses, bus = flow.grid.buses, flow.grid.nodes.bus
+        phase = np.argmax(buses.node[bus] == np.arange(self.nodes)[:, None], axis=1)
+        self._above = np.where(bus > 0, buses.node[buses.parent[bus], phase], NONE)
 
     def excess(self, inputs: Floats) -> tuple[Floats, Ints]:
         """Limits x steps: how far each node and flow is beyond its nearest row, and that row's key."""
@@ -73,23 +76,37 @@ class LimitRows:
     def broken(self, inputs: Floats, most: int, tolerance: float = 0.0) -> tuple[Ints, Ints]:
         """The keys and steps of the rows that these inputs break the most, at most so many in a step."""
         excess, key = self.excess(inputs)
+        # Neighbours break their limits together, so only the worst along each run of nodes is taken.
+        node, step = np.nonzero(excess[: self.nodes] > tolerance)
+        above = self._above[node]
+        alike = (above != NONE) & (key[above, step] // self.nodes == key[node, step] // self.nodes)
+        node, above, step = node[alike], above[alike], step[alike]
+        excess[np.where(excess[node, step] >= excess[above, step], above, node), step] = -np.inf
         if most < len(excess):
             worst = np.argpartition(-excess.T, most, axis=1)[:, :most].T
             excess, key = np.take_along_axis(excess, worst, 0), np.take_along_axis(key, worst, 0)
         place, step = np.nonzero(excess > tolerance)
         return key[place, step], step
 
-    def feasible_share(self, base: Floats, extra: Floats) -> Floats:
+    def support(self, price: Floats) -> float:
+        """The most that price . (outputs - base) can be within the limits."""
+        on_squared, on_kw, on_kvar = np.split(price, self._cuts)
+        size = np.hypot(on_kw, on_kvar)
+        at_limits = np.vdot(on_squared, np.where(on_squared > 0, self.high, self.low))
+        at_limits += size[size > 0] @ self.radius_kva[size > 0] / INSCRIBED
+        return float(at_limits - np.vdot(price, self.flow.base))
+
+    def feasible_share(self, base: Floats, extra: Floats, forgiven: float = 1e-11) -> Floats:
         """By step: the largest share of the extra inputs, up to 1, that feasible base inputs can take."""
         start = self.flow.base + self.flow.response(base) if base.any() else self.flow.base
         squared, kw, kvar = np.split(start, self._cuts)
         change, more_kw, more_kvar = np.split(self.flow.response(extra), self._cuts)
         # A hair of rounding is let through, or a row that the base just meets would admit nothing.
-        room = np.maximum(np.where(change > 0, self.high - squared, squared - self.low), 0.0) + 1e-11
+        room = np.maximum(np.where(change > 0, self.high - squared, squared - self.low), 0.0) + forgiven
         share = (room / np.maximum(np.abs(change), room)).min(axis=0)
         # The share at which a flow leaves its circle is the root of a quadratic.
         limited = np.isfinite(self.radius_kva)
-        radius_kva = np.where(limited, self.radius_kva / INSCRIBED, 0.0) * (1 + 1e-10)
+        radius_kva = np.where(limited, self.radius_kva / INSCRIBED, 0.0) * (1 + forgiven)
         inside = np.maximum(radius_kva**2 - kw**2 - kvar**2, 0.0)
         along, length = kw * more_kw + kvar * more_kvar, more_kw**2 + more_kvar**2
         leaves = limited & (length + 2 * along > inside)

@@ -20,6 +20,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from evmpi.coupling import grid_projection
 from evmpi.coupling.clones import Clones
 from evmpi.coupling.in_play import couplings_of, tariff_slope
 from evmpi.methods.admm_pace import Pace
@@ -68,12 +69,16 @@ class Admm(Method):
         rehearsal = Admm(whole_block(sample), settings, None)
         rehearsal.advance(0, 1)
         rehearsal.certify()
+        if scenario.grid is not None:
+            grid_projection.load_code()
 
     def advance(self, done: int, most: int) -> Round:
         slope = self._tariff.copy()
         for clones in self.clones:
             clones.add_slope(slope)
         profiles = self._solver.solve(slope, self._pace.effort(done))
+        if self._certifier.dispatch:
+            self._certifier.dispatch.step()
 
         biased_kw = [clones.biased(profiles) for clones in self.clones]
         squares = np.zeros(3)
@@ -109,6 +114,8 @@ class Admm(Method):
         state = self._solver.state()
         for clones in self.clones:
             clones.save(state)
+        if self._certifier.dispatch:
+            self._certifier.dispatch.save(state)
         return state
 
     def _build_solver(self) -> None:
@@ -132,6 +139,8 @@ class Admm(Method):
         elif start is not None:
             for clones in self.clones:
                 clones.restore(start)
+            if self._certifier.dispatch:
+                self._certifier.dispatch.restore(start)
         self._solver.start_from(point, self._certifier.slope_at([clones.price for clones in self.clones]))
         if isinstance(start, WarmState):
             self._solver.restore(start)

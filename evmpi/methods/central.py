@@ -9,8 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from evmpi.coupling import grid_projection
+from evmpi.coupling.grid import GridLimit
 from evmpi.coupling.in_play import SharedLimits, couplings_of, tariff_slope
 from evmpi.methods.base import Answer, Certificate, Method, Round
+from evmpi.methods.central_grid import GridRows
 from evmpi.methods.central_model import CentralModel
 from evmpi.methods.interior_point import InteriorPoint, Solution
 from evmpi.model.columns import Floats, Ints
@@ -23,7 +26,8 @@ from evmpi.parallel.block import Block, whole_block
 from evmpi.station.base import LOWEST, Repair
 from evmpi.station.battery_repair import BatteryRepair
 from evmpi.station.repair import SessionRepair
-from evmpi.station.slots import plugged_kw
+from evmpi.station.slots import plugged_kw, slots_of
+from evmpi.station.sparse import Program
 
 ROUND_SECONDS = 0.2
 
@@ -47,6 +51,8 @@ class Central(Method):
     def load_code(cls, block: Block, settings: Settings) -> None:
         if len(block.stations):
             _Solve(replace(block.scenario.part(block.scenario.sessions.station[:1]), grid=None)).certify()
+        if block.scenario.grid is not None:
+            grid_projection.load_code()
 
     def advance(self, done: int, most: int) -> Round:
         report = self._solve.advance(most) if self._solve else np.zeros(4)
@@ -74,6 +80,7 @@ class Central(Method):
             "reserve_group": block.reserve_groups,
         }
         fleet = replace(block.fleet, leads=np.ones(1, dtype=bool))
+        groups |= {limit.name: limit.price_groups for limit in self._solve.grid_limits}
         prices = {name: (groups.get(name, fleet), price) for name, price in self._solve.prices.items()}
         return Answer(schedule=self._solve.schedule, prices=prices)
 
@@ -88,25 +95,36 @@ class _Solve:
     prices: dict[str, Floats]
 
     def __init__(self, scenario: Scenario) -> None:
-        self._block, self._model = whole_block(scenario), CentralModel(scenario)
-        self._solver = InteriorPoint(self._model.program)
-        slots = self._model.slots
-        self._repair: Repair = (BatteryRepair if len(scenario.vehicles) else SessionRepair)(scenario, slots)
+        self._block, slots = whole_block(scenario), slots_of(scenario)
         self._couplings = couplings_of(self._block, plugged_kw(scenario, slots))
+        self.grid_limits = [each for each in self._couplings if isinstance(each, GridLimit)]
+        self._model = CentralModel(scenario, GridRows(self.grid_limits) if self.grid_limits else None)
+        self._solver = InteriorPoint(self._model.program)
+        self._earlier: tuple[Program, Solution] | None = None  # with fewer of the grid's rows
+        self._repair: Repair = (BatteryRepair if len(scenario.vehicles) else SessionRepair)(scenario, slots)
 
     def advance(self, most: int) -> Floats:
         solver, before = self._solver, self._solver.progress.iterations
         solver.advance(most, ROUND_SECONDS)
         now, is_done = solver.progress, solver.solution is not None
+        if solver.solution and (model := self._model).grid:
+            program = model.grid.with_broken_rows(model.program, solver.solution.x)
+            if program is not model.program:
+                self._earlier, is_done = (model.program, solver.solution), False
+                model.program, self._solver = program, InteriorPoint(program)
         return np.array([max(now.iterations - before, 1), now.primal_residual, now.dual_residual, is_done])
 
     def certify(self) -> Floats:
-        scenario, solution = self._block.scenario, self._solver.finish()
+        scenario = self._block.scenario
+        is_done = self._solver.solution is not None
+        program, solution = self._model.program, self._solver.finish()
+        if self._earlier and not is_done:
+            program, solution = self._earlier
         self.prices = self._model.prices(solution.multipliers)
         self.schedule = self._feasible(solution)
         profiles = station_profiles(scenario, self.schedule)
         peak_kw = np.abs(total_load_kw(scenario, self.schedule, profiles)).max()
-        bound = self._model.program.lower_bound(solution.multipliers)
+        bound = program.lower_bound(solution.multipliers)
         return np.array([bill(scenario, self.schedule, profiles).total, bound, peak_kw])
 
     def _feasible(self, solution: Solution) -> Schedule:
@@ -115,11 +133,15 @@ class _Solve:
             if coupling.name in self.prices:
                 slope[coupling.profile] += coupling.station_prices(self.prices[coupling.name])
         point = model.stations.point(solution.x[: model.stations.program.width])
-        repaired = self._repair.repair(point, slope, SharedLimits(self._block, self._couplings))
+        limits = SharedLimits(self._block, self._couplings)
+        if (dispatch := limits.dispatch) and model.grid:
+            dispatch.iterate = np.clip(solution.x[model.grid.generator_column], dispatch.least, dispatch.most)
+        repaired = limits.repaired(self._repair, point, slope)
         point, steps = repaired.point, len(model.scenario.horizon)
-        return Schedule(
+        schedule = Schedule(
             power_kw=model.slots.unpack(point.power_kw, steps),
             reserve_kw=model.slots.unpack(point.reserve_kw, steps),
             recovery_kw=model.slots.unpack(point.recovery_kw, steps),
             shortfall_kwh=repaired.shortfall_kwh,
         )
+        return dispatch.written_into(schedule, dispatch.feasible) if dispatch else schedule

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
+from evmpi.methods.central_grid import GridRows
 from evmpi.model.columns import Bools, Floats, Ints, add_by_row
 from evmpi.model.scenario import Scenario
 from evmpi.model.schedule import Schedule
@@ -18,7 +19,7 @@ from evmpi.station.sparse import adder, picker, widened
 class CentralModel:
     """`program` holds the stations' variables first, then peaks, missed reserve and the fleet's draw."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, grid: GridRows | None = None) -> None:
         self.scenario, self.slots = scenario, slots_of(scenario)
         self.stations = StationProgram(scenario, self.slots)
         self.program = self.stations.program
@@ -28,6 +29,9 @@ class CentralModel:
         self._add_feeders()
         self._add_meters()
         self._add_reserve_groups()
+        self.grid = grid
+        if grid:
+            self.program = grid.with_draws(grid.with_generators(self.program), self._sums, self._plugged_kw)
         self._add_load()
 
     def schedule(self, x: Floats) -> Schedule:
@@ -47,7 +51,7 @@ class CentralModel:
         for name, (where, rows) in self._priced.items():
             prices[name] = np.zeros(where.shape)
             prices[name][where] = multipliers[rows]
-        return prices
+        return prices | (self.grid.prices(multipliers) if self.grid else {})
 
     def _sums(self, profile: int, member: Ints, count: int) -> csr_array:
         """The groups' sums of a profile: groups x steps, flattened."""
@@ -112,9 +116,17 @@ class CentralModel:
             return
         most_kw, where = self._plugged_kw.sum(axis=0), np.ones((1, len(base_kw)), dtype=bool)
         least_kw = -most_kw * self.scenario.sessions.discharge_kw.any()
+        sums = self._sums(EXPECTED, np.zeros(len(self.scenario.stations), dtype=np.int64), 1)
+        if self.grid and self.scenario.grid:
+            supplied = self.grid.supplied(self.program.width)
+            sums = widened(sums, self.program.width) - supplied
+            base_kw = base_kw - self.scenario.grid.generators.idle_kw.sum(axis=0)
+            least_kw, most_kw = (
+                least_kw - supplied @ self.program.upper,
+                most_kw - supplied @ self.program.lower,
+            )
         constant = self.program.constant + float((linear + quadratic * base_kw) @ base_kw)
         self.program, draw = replace(self.program, constant=constant).with_columns(
             least_kw, most_kw, cost=linear + 2 * quadratic * base_kw, curvature=2 * quadratic
         )
-        sums = self._sums(EXPECTED, np.zeros(len(self.scenario.stations), dtype=np.int64), 1)
         self._add_priced_rows("load", where, self._less(sums, where, draw), 0.0, 0.0)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from evmpi.coupling.base import Coupling
+from evmpi.coupling.grid import dispatch_prices
 from evmpi.coupling.in_play import SharedLimits, totals_of
 from evmpi.coupling.load import TotalLoad
 from evmpi.methods.base import Answer, Certificate
@@ -24,6 +25,7 @@ class Certifier:
         self._block, self._slots, self._tariff = block, slots, tariff
         self._couplings, self._repair = couplings, repair
         self._limits = SharedLimits(block, couplings)
+        self.dispatch = self._limits.dispatch
         self._cost, self._lower_bound, self._load_peak_kw = math.inf, -math.inf, 0.0
         self._best: Repaired | None = None
         self._prices = [coupling.first_price() for coupling in couplings]
@@ -42,7 +44,7 @@ class Certifier:
         couplings = self._couplings
         prices = [coupling.project(price) for coupling, price in zip(couplings, prices, strict=True)]
         slope = self.slope_at(prices)
-        repaired = self._repair.repair(point, slope, self._limits)
+        repaired = self._limits.repaired(self._repair, point, slope)
         cost = repaired.local_cost + float(np.vdot(self._tariff, repaired.profiles))
         bound, load_peak_kw = local_bound(slope), 0.0
         totals = totals_of(self._block, couplings, repaired.profiles)
@@ -51,10 +53,14 @@ class Certifier:
             bound += coupling.bound(price)[coupling.groups.leads].sum()
             if isinstance(coupling, TotalLoad):
                 load_peak_kw = coupling.peak_kw(total_kw)
+        if self.dispatch and self._block.team.rank == 0:
+            cost += self.dispatch.cost()
+            bound += self.dispatch.bound(dispatch_prices(couplings, prices))
 
         cost, bound = self._block.team.sum(np.array([cost, bound])).tolist()
         if cost < self._cost:
             self._cost, self._best, self._load_peak_kw = cost, repaired, load_peak_kw
+            self._best_dispatch = self.dispatch.feasible if self.dispatch else np.zeros(0)
         if bound > self._lower_bound:
             self._lower_bound, self._prices = bound, prices
         # At the optimum, rounding alone can put the bound above the cost.
@@ -67,15 +73,16 @@ class Certifier:
         if self._best is None:
             raise SolveError("the costs overflow; check the scenario for numbers of a very wrong size")
         point, step_count = self._best.point, len(self._block.scenario.horizon)
+        schedule = Schedule(
+            power_kw=self._slots.unpack(point.power_kw, step_count),
+            reserve_kw=self._slots.unpack(point.reserve_kw, step_count),
+            recovery_kw=self._slots.unpack(point.recovery_kw, step_count),
+            shortfall_kwh=self._best.shortfall_kwh,
+        )
         return Answer(
-            schedule=Schedule(
-                power_kw=self._slots.unpack(point.power_kw, step_count),
-                reserve_kw=self._slots.unpack(point.reserve_kw, step_count),
-                recovery_kw=self._slots.unpack(point.recovery_kw, step_count),
-                shortfall_kwh=self._best.shortfall_kwh,
-            ),
+            schedule=self.dispatch.written_into(schedule, self._best_dispatch) if self.dispatch else schedule,
             prices={
-                coupling.name: (coupling.groups, price)
+                coupling.name: (coupling.price_groups, price)
                 for coupling, price in zip(self._couplings, self._prices, strict=True)
             },
         )

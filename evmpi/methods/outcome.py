@@ -80,6 +80,9 @@ def collect(
 def load_ac_check() -> None:
     """Do the slow imports now. Raises InputError if OpenDSS is not installed."""
     import evmpi.grid.tighten  # noqa: F401
+    from evmpi.grid.engine import load_opendss
+
+    load_opendss()
 
 
 def _ac_verdict(result: Result) -> Grid | tuple[Status, tuple[str, ...]]:

@@ -119,6 +119,13 @@ class LinearFlow:
         adjoint = self._factors.solve((directions @ self._outputs).T.toarray(), trans="T")
         return (self.inputs.T @ adjoint).T
 
+    def input_prices(self, price: Floats) -> Floats:
+        """The transpose of `response`."""
+        if self._slopes is None:
+            return self.inputs.T @ self._factors.solve(self._outputs.T @ price, trans="T")
+        priced = np.flatnonzero(price.any(axis=1))
+        return self._slopes[priced].T @ price[priced]
+
     def state(self, outputs: Floats) -> GridState:
         squared, kw, kvar = np.split(outputs, [len(self.grid.nodes), len(outputs) - len(self.grid.flows)])
         return GridState(np.sqrt(np.maximum(squared, 0.0)), kw + 1j * kvar)

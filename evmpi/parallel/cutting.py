@@ -54,6 +54,7 @@ def cut_block(scenario: Scenario, host: Ints, world: World) -> Block:
                 part.stations, feeder=feeders.member, meter=meters.member, reserve_group=reserve_groups.member
             ),
             feeders=scenario.feeders_left(online).take(feeders.rows),
+            grid=scenario.grid_left(online),
             meters=scenario.meters.take(meters.rows),
             reserve_groups=scenario.reserve_groups.take(reserve_groups.rows),
         ),

@@ -62,6 +62,7 @@ def whole_prices(scenario: Scenario, parcels: Sequence[Parcel]) -> dict[str, Flo
         "meter": len(scenario.meters),
         "reserve_group": len(scenario.reserve_groups),
         "fleet": 1,
+        "grid": scenario.grid.outputs.height if scenario.grid else 0,
     }
     prices: dict[str, Floats] = {}
     for parcel in parcels:

@@ -1,0 +1,82 @@
+"""A grid's generators, as one more party to ADMM. Every rank runs the same copy of them.
+
+Values are how far the kW, and below them the kvar, are from the idle dispatch, by step.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from evmpi.coupling.base import RELAXATION
+from evmpi.model.columns import Floats
+from evmpi.model.grid import Generators
+from evmpi.model.schedule import Schedule
+from evmpi.model.warm import WarmState
+
+
+class Dispatch:
+    def __init__(self, generators: Generators, step_hours: Floats) -> None:
+        self.generators, self._step_hours = generators, step_hours
+        self.idle = np.vstack([generators.idle_kw, generators.idle_kvar])
+        self.least = np.vstack([generators.min_kw, generators.min_kvar]) - self.idle
+        self.most = np.vstack([generators.max_kw, generators.max_kvar]) - self.idle
+        self.is_kw = np.repeat([[1.0], [0.0]], len(generators), axis=0)
+        self.quadratic = self.is_kw * np.tile(generators.weight, 2)[:, None] * step_hours
+        self.linear = (
+            self.is_kw * np.tile(generators.price, (2, 1)) * step_hours + 2 * self.quadratic * self.idle
+        )
+        self.idle_cost = generators.cost(generators.idle_kw, step_hours)
+        self.iterate = np.zeros(self.idle.shape)
+        self.feasible = self.iterate  # what the repair in progress has made of it
+        self.pending = self.iterate  # what that repair has yet to admit
+        self.softness = np.ones(self.idle.shape)
+        self._clones: dict[str, Floats] = {}  # by coupling: the clone and its multiplier
+
+    def enter(self, coupling: str) -> None:
+        self._clones[coupling] = np.zeros((2, *self.idle.shape))
+
+    def soften(self, softness_per_kw: float) -> None:
+        self.softness = softness_per_kw * np.maximum(self.most - self.least, 1e-9)
+
+    def nearest(self, target: Floats, penalty: Floats) -> Floats:
+        """The least of the cost plus penalty / 2 * (x - target)^2: equations (25) and (26) of Zhang."""
+        return np.clip(
+            (penalty * target - self.linear) / (penalty + 2 * self.quadratic), self.least, self.most
+        )
+
+    def step(self) -> None:
+        clone, multiplier = np.mean(list(self._clones.values()), axis=0)
+        self.iterate = self.nearest(clone - self.softness * multiplier, len(self._clones) / self.softness)
+
+    def biased(self, coupling: str) -> Floats:
+        clone, multiplier = self._clones[coupling]
+        return clone + RELAXATION * (self.iterate - clone) + self.softness * multiplier
+
+    def settle(self, coupling: str, multiplier: Floats) -> None:
+        self._clones[coupling] = np.stack([self.biased(coupling) - self.softness * multiplier, multiplier])
+
+    def begin_repair(self) -> None:
+        self.feasible, self.pending = np.zeros(self.idle.shape), self.iterate
+
+    def cost(self) -> float:
+        return self.idle_cost + float(((self.linear + self.quadratic * self.feasible) * self.feasible).sum())
+
+    def bound(self, multiplier: Floats) -> float:
+        """The least of the cost plus multiplier . x."""
+        slope = self.linear + multiplier
+        best = np.where(slope > 0, self.least, self.most)
+        np.divide(-slope, 2 * self.quadratic, out=best, where=self.quadratic > 0)
+        best = np.clip(best, self.least, self.most)
+        return self.idle_cost + float(((slope + self.quadratic * best) * best).sum())
+
+    def written_into(self, schedule: Schedule, feasible: Floats) -> Schedule:
+        kw, kvar = np.split(self.idle + feasible, 2)
+        return replace(schedule, generation_kw=kw, generation_kvar=kvar)
+
+    def save(self, state: WarmState) -> None:
+        state.shared["dispatch"] = self.iterate
+        state.shared.update({f"dispatch_{name}": clone for name, clone in self._clones.items()})
+
+    def restore(self, state: WarmState) -> None:
+        self.iterate = state.shared.get("dispatch", self.iterate)
+        self._clones = {name: state.shared.get(f"dispatch_{name}", old) for name, old in self._clones.items()}
