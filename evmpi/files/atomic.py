@@ -1,6 +1,7 @@
 """Writing that leaves either the old file or the whole new one, never a part."""
 
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -34,7 +35,7 @@ def atomic_path(path: str | Path, *, sync: bool = True) -> Iterator[Path]:
     check_writable(path)
     target = Path(os.path.realpath(path))  # write through a link, not over it
     target.parent.mkdir(parents=True, exist_ok=True)
-    temporary = target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.part")
+    temporary = _beside(target)
     try:
         yield temporary
         if sync:
@@ -50,3 +51,31 @@ def atomic_path(path: str | Path, *, sync: bool = True) -> Iterator[Path]:
 def write_text(path: str | Path, text: str, *, sync: bool = True) -> None:
     with atomic_path(path, sync=sync) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="")
+
+
+@contextmanager
+def atomic_folder(path: str | Path) -> Iterator[Path]:
+    """Give an empty folder to fill, which then replaces the folder at `path` and all that is in it."""
+    target = Path(os.path.realpath(path))
+    check_writable(target / "file")
+    temporary, old = (_beside(target) for _ in range(2))
+    temporary.mkdir(parents=True)
+    try:
+        yield temporary
+        if target.exists():
+            target.rename(old)
+        temporary.rename(target)
+    finally:
+        if old.exists() and not target.exists():
+            old.rename(target)
+        for leftover in (temporary, old):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+
+def refuse_overwriting(source: str | Path, target: str | Path) -> None:
+    if os.path.exists(source) and os.path.exists(target) and os.path.samefile(source, target):
+        raise InputError(f"{target}: is the file being read; name another to write")
+
+
+def _beside(target: Path) -> Path:
+    return target.with_name(f".{target.name[:40]}.{os.urandom(6).hex()}.part")

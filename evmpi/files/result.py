@@ -106,6 +106,8 @@ def _misfits(result: Result) -> Iterator[str]:
             least = 0 if name == "station" else NONE
             if ((rows < least) | (rows >= len(getattr(scenario, f"{name}s")))).any():
                 yield f"/scenario/{table}/{name} refers to rows that are not there"
+    if any(not 0 <= row < len(scenario.stations) for failure in result.failures for row in failure.stations):
+        yield "/failures refers to stations that are not there"
 
 
 def _shapes(result: Result) -> Iterator[tuple[str, np.ndarray, tuple[int, ...]]]:

@@ -18,6 +18,7 @@ GREY, INK = "#8a919b", "#1f2933"
 COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, INK, GREY)
 
 FORMATS = ("png", "pdf", "svg")
+_LABEL_CHARACTERS = 26
 
 _STYLE: dict[Any, Any] = {
     "axes.axisbelow": True,
@@ -38,7 +39,6 @@ _STYLE: dict[Any, Any] = {
     "pdf.fonttype": 42,
     "svg.hashsalt": "evmpi",  # the same figure gives the same file
     "text.color": INK,
-    "text.parse_math": False,  # an id with dollar signs is not a formula
     "xtick.color": INK,
     "ytick.color": INK,
 }
@@ -49,6 +49,14 @@ def styled_figure(width: float = 9.0, height: float = 3.6) -> Iterator[Figure]:
     """A figure, in inches. Draw it and save it inside the block, where the style holds."""
     with matplotlib.rc_context(_STYLE):
         yield Figure(figsize=(width, height), layout="constrained")
+
+
+def label(name: object) -> str:
+    """An id for a figure: short, printable, no formula, and not hidden by a leading underscore."""
+    text = "".join(letter if letter.isprintable() else "?" for letter in str(name))
+    text = text if len(text) <= _LABEL_CHARACTERS else f"{text[:12]}…{text[-13:]}"
+    text = text.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
 
 
 def figure_format(path: str | Path) -> str:

@@ -1,0 +1,164 @@
+"""`evmpi export`: write a schedule as a table or as OCPP charging profiles."""
+
+import argparse
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from evmpi.cli.options import at_least
+from evmpi.files.atomic import check_writable, refuse_overwriting
+from evmpi.files.exporting import ocpp
+from evmpi.files.exporting.chargers import Chargers, free_connectors, read_chargers, read_transactions
+from evmpi.files.exporting.rates import Rounded, rounded
+from evmpi.files.exporting.tables import TABLES, write_csv, write_workbook
+from evmpi.files.problems import counted, listed
+from evmpi.files.result import load_result, save_result
+from evmpi.model.audit import audit
+from evmpi.model.batteries import gained_kwh
+from evmpi.model.errors import InputError
+from evmpi.model.result import Result
+
+_WRITERS = {"csv": write_csv, "xlsx": write_workbook}
+_PROTOCOLS = {f"ocpp{version}": version for version in ocpp.VERSIONS}
+_TRAITS = ("volts", "phases", "min_amps", "max_periods")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", type=Path, metavar="RESULT.h5", help="a file written by evmpi solve")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="PATH",
+        help="a table's file; for profiles, a folder or one .json file",
+    )
+    parser.add_argument(
+        "--format", choices=[*_WRITERS, *_PROTOCOLS], help="default: by the ending, .csv or .xlsx"
+    )
+    parser.add_argument("--table", choices=list(TABLES), help="a row a step (default), or a row a session")
+
+    rates = parser.add_argument_group("rates that chargers can follow", "Any of these also rounds a table.")
+    rates.add_argument("--unit", type=str.upper, choices=["W", "A"], help="default: W")
+    rates.add_argument("--volts", type=at_least(1.0), metavar="V", help="from phase to neutral, such as 230")
+    rates.add_argument("--phases", type=int, choices=[1, 2, 3], help="needed for amperes; else 3 is written")
+    rates.add_argument(
+        "--min-amps",
+        type=at_least(0.0),
+        nargs="?",
+        const=6.0,
+        metavar="A",
+        help="make each rate zero or at least this (6)",
+    )
+    rates.add_argument(
+        "--max-periods", type=at_least(1), metavar="N", help="the most that a profile may have"
+    )
+    rates.add_argument(
+        "--refill", action="store_true", help="give back lost energy where the limits have room"
+    )
+    rates.add_argument(
+        "--chargers", type=Path, metavar="TABLE", help="volts, phases, min_amps, max_periods by station"
+    )
+    rates.add_argument(
+        "--rounded", type=Path, metavar="RESULT.h5", help="also save the rounded schedule as a result"
+    )
+    parser.add_argument(
+        "--transactions", type=Path, metavar="TABLE", help="OCPP: connector, transaction by session"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    kind = _format(arguments)
+    result = load_result(arguments.result)
+    if violations := audit(result).violations:
+        raise InputError(*(f"{arguments.result} fails the audit: {violation}" for violation in violations))
+    options = (*_TRAITS, "unit", "chargers", "rounded")
+    if (
+        kind in _WRITERS
+        and not arguments.refill
+        and all(getattr(arguments, name) is None for name in options)
+    ):
+        written = _write_table(result, kind, arguments)
+    else:
+        traits = {name: getattr(arguments, name) for name in _TRAITS}
+        chargers = read_chargers(result.scenario, arguments.unit or "W", traits, arguments.chargers)
+        if kind in _PROTOCOLS:
+            chargers = replace(
+                chargers, max_periods=np.minimum(chargers.max_periods, ocpp.MOST_PERIODS[_PROTOCOLS[kind]])
+            )
+        outcome = rounded(result, chargers, refill=arguments.refill)
+        if kind in _PROTOCOLS:
+            written = _write_profiles(outcome, chargers, _PROTOCOLS[kind], arguments)
+        else:
+            written = _write_table(outcome.result, kind, arguments)
+        if arguments.rounded:
+            save_result(outcome.result, arguments.rounded)
+        _tell_cost(result, outcome.result, chargers, refilled=arguments.refill or bool(chargers.least.any()))
+    if not result.online.all():
+        _warn(f"no schedule for the dropped stations {listed(result.scenario.stations.id[~result.online])}")
+    print(f"Wrote {written} to {arguments.out}")
+    return 0
+
+
+def _format(arguments: argparse.Namespace) -> str:
+    kind: str = arguments.format or arguments.out.suffix.lower().removeprefix(".")
+    if kind not in (*_WRITERS, *_PROTOCOLS):
+        raise InputError(
+            f"{arguments.out}: say what to write with --format: {', '.join((*_WRITERS, *_PROTOCOLS))}"
+        )
+    if (arguments.transactions and kind in _WRITERS) or (arguments.table and kind in _PROTOCOLS):
+        raise InputError(
+            f"{'--transactions' if kind in _WRITERS else '--table'} does not go with the format {kind}"
+        )
+    for path in filter(None, (arguments.out, arguments.rounded)):
+        for source in filter(None, (arguments.result, arguments.chargers, arguments.transactions)):
+            refuse_overwriting(source, path)
+    if arguments.rounded:
+        check_writable(arguments.rounded)
+    return kind
+
+
+def _write_table(result: Result, kind: str, arguments: argparse.Namespace) -> str:
+    columns = TABLES[arguments.table or "schedule"](result)
+    _WRITERS[kind](columns, arguments.out)
+    return counted(len(columns["session"]), "row")
+
+
+def _write_profiles(outcome: Rounded, chargers: Chargers, version: str, arguments: argparse.Namespace) -> str:
+    sessions = outcome.result.scenario.sessions
+    given, transactions = read_transactions(sessions, arguments.transactions)
+    connector = free_connectors(sessions, given)
+    found = ocpp.profiles(outcome, chargers, version, connector, transactions)
+    ocpp.write_profiles(found, arguments.out)
+    if ((connector > 1) & (given == 0)).any():
+        _warn(
+            "sessions that overlap at a station got its lowest free connector; "
+            "give the real ones with --transactions"
+        )
+    if version == "2.0.1" and not all(transactions):
+        _warn("session ids stand in for transaction ids; give the real ones with --transactions")
+    return counted(len(found), f"OCPP {version} profile")
+
+
+def _tell_cost(exact: Result, result: Result, chargers: Chargers, refilled: bool) -> None:
+    before_kwh, after_kwh = (
+        gained_kwh(one.scenario, one.schedule.power_kw)[:, -1].sum() for one in (exact, result)
+    )
+    short_kwh = (result.schedule.shortfall_kwh - exact.schedule.shortfall_kwh)[
+        exact.online[exact.scenario.sessions.station]
+    ]
+    minimum = ", each zero or at least the minimum" if chargers.least.any() else ""
+    print(f"Rates are in tenths of {chargers.unit}{minimum}. Audited again: every limit holds.")
+    print(f"  cost       {exact.cost:,.4f} to {result.cost:,.4f} ({result.cost - exact.cost:+,.4f})")
+    print(f"  delivered  {before_kwh:,.3f} to {after_kwh:,.3f} kWh ({after_kwh - before_kwh:+,.3f})")
+    if (worse := short_kwh > 0.05).any():
+        hint = "" if refilled else "; --refill gives energy back where the limits have room"
+        print(
+            f"  {counted(worse.sum(), 'session')} lost more than 0.05 kWh of the need, "
+            f"at most {short_kwh.max():.2f}{hint}"
+        )
+
+
+def _warn(text: str) -> None:
+    print(f"evmpi: warning: {text}", file=sys.stderr)

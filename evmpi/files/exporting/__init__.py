@@ -1,0 +1,1 @@
+"""A schedule as tables, and as the charging profiles that chargers accept."""

@@ -1,0 +1,108 @@
+"""What the chargers can do, and which connector and transaction each session has."""
+
+import heapq
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from evmpi.files.bounds import NOT_NEGATIVE, Bounds
+from evmpi.files.fields import Fields, expecting
+from evmpi.files.problems import Problems, listed
+from evmpi.files.reading import Reading
+from evmpi.files.table import read_table
+from evmpi.model.columns import NONE, Floats, Ints, Texts
+from evmpi.model.errors import InputError
+from evmpi.model.scenario import Scenario, Sessions
+
+_BOUNDS = {
+    "volts": Bounds(1, 2000, "must lie between 1 and 2000"),
+    "phases": Bounds(1, 3, "must be 1, 2 or 3"),
+    "min_amps": NOT_NEGATIVE,
+    "max_periods": Bounds(1, rule="must be at least 1"),
+    "connector": Bounds(1, 10_000, "must be a whole number from 1"),
+}
+_TRAITS = ("volts", "phases", "min_amps", "max_periods")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Chargers:
+    """By station. A rate is a whole number of tenths of the unit, which is all that OCPP can say."""
+
+    unit: str  # "W" or "A"
+    tenth_kw: Floats
+    phases: Ints
+    least: Ints  # the lowest rate above zero
+    max_periods: Floats  # inf for no limit
+
+
+def read_chargers(
+    scenario: Scenario, unit: str, defaults: dict[str, float | None], path: Path | None
+) -> Chargers:
+    """A trait comes from the table, else for phases from the scenario, else from `defaults`."""
+    stations = scenario.stations
+    traits = {name: np.full(len(stations), defaults.get(name), dtype=float) for name in _TRAITS}
+    traits["phases"] = np.where(stations.phases != "", np.strings.str_len(stations.phases), traits["phases"])
+    if path is not None:
+        table, rows = _table(path, "station", stations.id, _TRAITS)
+        given = {name: _numbers(table, name) for name in _TRAITS}
+        table.problems.raise_any()
+        for name, values in given.items():
+            traits[name][rows] = np.where(np.isnan(values), traits[name][rows], values)
+    amp_kw, min_amps = traits["volts"] * traits["phases"] / 1000, np.nan_to_num(traits["min_amps"])
+    unknown = np.isnan(amp_kw) & ((min_amps > 0) | (unit == "A"))
+    if unknown.any():
+        which = "" if unknown.all() else f" for {listed(stations.id[unknown])}"
+        raise InputError(f"amperes need --volts (phase to neutral) and --phases{which}")
+    tenth_kw = amp_kw / 10 if unit == "A" else np.full(len(stations), 1e-4)
+    return Chargers(
+        unit=unit,
+        tenth_kw=tenth_kw,
+        phases=np.nan_to_num(traits["phases"], nan=3).astype(np.int64),  # what OCPP assumes
+        least=np.ceil(np.nan_to_num(min_amps * amp_kw) / tenth_kw - 1e-9).astype(np.int64),
+        max_periods=np.where(np.isnan(traits["max_periods"]), np.inf, traits["max_periods"]),
+    )
+
+
+def read_transactions(sessions: Sessions, path: Path | None) -> tuple[Ints, list[str]]:
+    """By session, the connector (0 where it is not given) and the transaction (empty where it is not)."""
+    connector, transaction = np.zeros(len(sessions), dtype=np.int64), np.full(len(sessions), "", dtype=object)
+    if path is not None:
+        table, rows = _table(path, "session", sessions.id, ("connector", "transaction"))
+        connectors, transactions = _numbers(table, "connector"), table.text("transaction")
+        table.problems.raise_any()
+        connector[rows], transaction[rows] = np.nan_to_num(connectors), transactions
+    return connector, transaction.tolist()
+
+
+def free_connectors(sessions: Sessions, given: Ints) -> Ints:
+    """Where none is given: the station's lowest connector that is free on arrival."""
+    connector = given.copy()
+    taken: dict[int, list[tuple[float, int]]] = {}  # by station: until when, and which
+    for session in np.lexsort((given == 0, sessions.arrival_s)).tolist():
+        busy = taken.setdefault(sessions.station[session], [])
+        while busy and busy[0][0] <= sessions.arrival_s[session]:
+            heapq.heappop(busy)
+        if not connector[session]:
+            connector[session] = min(set(range(1, len(busy) + 2)) - {number for _, number in busy})
+        heapq.heappush(busy, (sessions.departure_s[session], int(connector[session])))
+    return connector
+
+
+def _table(path: Path, key: str, ids: Texts, optional: tuple[str, ...]) -> tuple[Fields, Ints]:
+    problems, reading = Problems(), Reading(spelling="rewrite the cell")
+    table = Fields(
+        read_table(path, problems, reading, expecting((key, *optional))), problems, reading, (key,), optional
+    )
+    if not any(name in table for name in optional):
+        problems.add(f"{table.sheet.place()}: has none of the columns {listed(optional)}")
+    table.ids(key)
+    rows = table.reference(key, ids, "the result")
+    return table, np.where(rows == NONE, 0, rows)
+
+
+def _numbers(table: Fields, name: str) -> Floats:
+    values = table.number(name, np.nan, _BOUNDS[name])
+    if name not in ("volts", "min_amps"):
+        table.complain(values % 1 > 0, name, "must be a whole number")
+    return values
