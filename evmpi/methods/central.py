@@ -23,9 +23,8 @@ from evmpi.model.schedule import Schedule
 from evmpi.model.settings import Settings
 from evmpi.model.warm import Guess, WarmState
 from evmpi.parallel.block import Block, whole_block
-from evmpi.station.base import LOWEST, Repair
-from evmpi.station.battery_repair import BatteryRepair
-from evmpi.station.repair import SessionRepair
+from evmpi.station.base import LOWEST
+from evmpi.station.choice import repair_for
 from evmpi.station.slots import plugged_kw, slots_of
 from evmpi.station.sparse import Program
 
@@ -101,7 +100,7 @@ class _Solve:
         self._model = CentralModel(scenario, GridRows(self.grid_limits) if self.grid_limits else None)
         self._solver = InteriorPoint(self._model.program)
         self._earlier: tuple[Program, Solution] | None = None  # with fewer of the grid's rows
-        self._repair: Repair = (BatteryRepair if len(scenario.vehicles) else SessionRepair)(scenario, slots)
+        self._repair = repair_for(scenario, slots, batteries=len(scenario.vehicles) > 0)
 
     def advance(self, most: int) -> Floats:
         solver, before = self._solver, self._solver.progress.iterations

@@ -41,7 +41,8 @@ def _plugs(scenario: Scenario, schedule: Schedule, hours: Floats) -> Iterator[st
     sessions, power_kw = scenario.sessions, schedule.power_kw
     away_kw = np.abs(power_kw) * (hours == 0)
     yield from _by_session(scenario, "not plugged in", away_kw, "has a power of {} kW outside its stay")
-    over_kw = power_kw + schedule.recovery_kw - sessions.max_kw[:, None]
+    owed_kw = 0.0 if scenario.owed_kw is None else scenario.owed_kw
+    over_kw = power_kw + schedule.recovery_kw + owed_kw - sessions.max_kw[:, None]
     yield from _by_session(scenario, "plug limit", over_kw, "draws {} kW more than its max_kw")
     under_kw = -power_kw - sessions.discharge_kw[:, None]
     yield from _by_session(scenario, "discharge limit", under_kw, "gives back {} kW more than it may")

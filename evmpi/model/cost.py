@@ -40,6 +40,8 @@ class Bill:
 
 def station_profiles(scenario: Scenario, schedule: Schedule) -> Profiles:
     power_kw, reserve_kw, recovery_kw = schedule.power_kw, schedule.reserve_kw, schedule.recovery_kw
+    if scenario.owed_kw is not None:
+        recovery_kw = recovery_kw + scenario.owed_kw
     share = scenario.plugged_hours() / scenario.horizon.step_hours
     # A vehicle that is there for part of a step cannot be counted on to offset the others.
     whole = share == 1.0

@@ -133,6 +133,8 @@ class Scenario:
     objective: Objective
     reserve: Reserve
     grid: Grid | None = None
+    # In real time, sessions x steps: the recovery of reserve held before the horizon. It counts as drawn.
+    owed_kw: Floats | None = None
     notes: tuple[str, ...] = ()  # what reading left out or cut to the horizon
 
     def plugged_hours(self) -> Floats:
@@ -162,6 +164,7 @@ class Scenario:
             stations=self.stations.take(stations),
             sessions=sessions,
             vehicles=self.vehicles.take(vehicles),
+            owed_kw=None if self.owed_kw is None else self.owed_kw[kept],
         )
 
     def _trips_to(self, kept: Ints) -> Floats:

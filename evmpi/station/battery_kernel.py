@@ -41,6 +41,7 @@ class BatteryKernel(ProgramSolver):
         self._column_order = columns = np.argsort(self._column_unit, kind="stable")
         self._row_order = rows = np.argsort(row_unit, kind="stable")
         matrix, cells = self._rows[rows][:, columns], np.zeros(len(self._curvature))
+        self._cell_rows = np.argsort(rows)[program.height :]
         self._magnitudes = abs(self._rows)
 
         def side(unit: Ints, matrix: csr_array, lower: Floats, upper: Floats) -> _Side:
@@ -65,9 +66,9 @@ class BatteryKernel(ProgramSolver):
         self._dual.step[:] = sigma[self._row_order]
         self._dual.shrink[:] = 1 / (1 + sigma * softness)[self._row_order]
 
-    def _step(self, cost: Floats, effort: float) -> None:
-        if self._is_moved:
-            self._price_cells()
+    def _step(self, cost: Floats, cell_slope: Floats, effort: float) -> None:
+        # A curved cell is a row that is pulled softly towards the draw at which its marginal cost is 0.
+        self._dual.lower[self._cell_rows] = self._dual.upper[self._cell_rows] = -cell_slope / self._curvature
         x, y = self._x[self._column_order], self._y[self._row_order]
         steps = max(round(K["steps"] * effort), 1)
         _take_steps(

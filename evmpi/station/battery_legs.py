@@ -53,3 +53,16 @@ def legs_of(scenario: Scenario, slots: Slots, batteries: Batteries) -> Legs:
         fixed_kwh=batteries.start_kwh[session] * is_first - batteries.onward_kwh[session] * is_trip,
         of_slot=first_leg[slots.session] + slot_place,
     )
+
+
+def owed_by_slot(scenario: Scenario, slots: Slots) -> Floats:
+    return np.zeros(len(slots.step)) if scenario.owed_kw is None else slots.pack(scenario.owed_kw)
+
+
+def kept_for_owed_kwh(scenario: Scenario, slots: Slots) -> Floats:
+    """By slot, the charge above its floor that backs reserve from before the horizon, still to recover."""
+    if scenario.owed_kw is None:
+        return np.zeros(len(slots.step))
+    owed_kwh, sessions = scenario.owed_kw * scenario.horizon.step_hours, scenario.sessions
+    later_kwh = np.cumsum(owed_kwh[:, ::-1], axis=1)[:, ::-1] - owed_kwh
+    return slots.pack(later_kwh * ((sessions.discharge_kw > 0) / sessions.discharge_efficiency)[:, None])

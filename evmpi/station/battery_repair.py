@@ -5,6 +5,8 @@ until every battery and every limit holds; energy got elsewhere is replaced wher
 and recovery get the room that is left.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from evmpi.model.batteries import batteries_of
@@ -12,6 +14,7 @@ from evmpi.model.columns import NONE, Floats
 from evmpi.model.scenario import Scenario
 from evmpi.station import battery_repair_steps as steps
 from evmpi.station.base import EXPECTED, LOWEST, WORST, Limits, Repair, Repaired
+from evmpi.station.battery_legs import owed_by_slot
 from evmpi.station.repair import MOST_TOP_UPS
 from evmpi.station.repair_steps import NOISE_KW, match_reserve
 from evmpi.station.slots import Point, Slots, rules_of
@@ -23,11 +26,15 @@ SPARE_PASSES = 30  # beyond one for each step, through which a cut can pass on
 
 
 class BatteryRepair(Repair):
-    """Takes sessions without a vehicle too. Profiles include LOWEST."""
+    """Takes sessions without a vehicle too."""
 
     def __init__(self, scenario: Scenario, slots: Slots) -> None:
         sessions, self._batteries = scenario.sessions, batteries_of(scenario)
         self._scenario, self._slots, self._rules = scenario, slots, rules_of(scenario)
+        self._owed_kw = owed_by_slot(scenario, slots)
+        self._max_kw = np.maximum(
+            sessions.max_kw[slots.session] - self._owed_kw, -sessions.discharge_kw[slots.session]
+        )
         self._chains = steps.Chains(
             order=np.concatenate([sessions.stays_by_vehicle(), np.flatnonzero(sessions.vehicle == NONE)]),
             is_first=self._batteries.previous == NONE,
@@ -36,7 +43,7 @@ class BatteryRepair(Repair):
             ceiling_kwh=self._batteries.ceiling_kwh,
             onward_kwh=self._batteries.onward_kwh,
             station=np.array(sessions.station),
-            max_kw=np.array(sessions.max_kw),
+            max_kw=self._max_kw,
             efficiency=np.array(sessions.efficiency),
             discharge_efficiency=np.array(sessions.discharge_efficiency),
         )
@@ -44,14 +51,14 @@ class BatteryRepair(Repair):
         self._shape = len(scenario.stations), len(scenario.horizon)
         self._cell = sessions.station[slots.session] * self._shape[1] + slots.step
         self._share = slots.hours / scenario.horizon.step_hours[slots.step]
-        self._max_kw, self._min_kw = sessions.max_kw[slots.session], -sessions.discharge_kw[slots.session]
+        self._min_kw = -sessions.discharge_kw[slots.session]
         self._station_kw = scenario.stations.max_kw[:, None]
 
     def profiles(self, point: Point) -> Floats:
         power_kw, reserve_kw, recovery_kw = point.power_kw, point.reserve_kw, point.recovery_kw
         by_slot = [
             self._firm_kw(power_kw, WORST) + recovery_kw,
-            self._share * power_kw + self._rules.activation * (recovery_kw - reserve_kw),
+            self._share * power_kw + self._rules.activation * (recovery_kw + self._owed_kw - reserve_kw),
             reserve_kw,
             self._firm_kw(power_kw, LOWEST) - reserve_kw,
         ]
@@ -73,8 +80,8 @@ class BatteryRepair(Repair):
         forgiven_kw[WORST] -= 10 * SETTLED_KW
         forgiven_kw[LOWEST] += 10 * SETTLED_KW
         if (share := limits.safe_share(forgiven_kw)) < 1.0:
-            return self._priced(Point(share * power_kw, share * reserve_kw, share * recovery_kw))
-        return repaired
+            repaired = self._priced(Point(share * power_kw, share * reserve_kw, share * recovery_kw))
+        return replace(repaired, profiles=repaired.profiles[: len(slope)])
 
     def _settle(self, power_kw: Floats, bought_kwh: Floats, limits: Limits) -> Floats:
         """Cut power until batteries and limits hold together. Returns the charge by slot.
@@ -157,7 +164,8 @@ class BatteryRepair(Repair):
     def _firm_kw(self, power_kw: Floats, profile: int) -> Floats:
         """What a power adds to the worst or the lowest draw. In part of a step it offsets nothing."""
         against = power_kw < 0 if profile == WORST else power_kw > 0
-        return np.where(against & ~self._slots.whole, 0.0, power_kw)
+        firm_kw = np.where(against & ~self._slots.whole, 0.0, power_kw)
+        return firm_kw + self._owed_kw if profile == WORST else firm_kw
 
     def _by_station(self, slot_kw: Floats) -> Floats:
         sums = np.bincount(self._cell, slot_kw, self._shape[0] * self._shape[1])

@@ -11,7 +11,7 @@ from evmpi.station.slots import Slots
 
 
 class Chains(NamedTuple):
-    """The fields of `Batteries` and of `Sessions` that these passes need, by session."""
+    """The fields of `Batteries` and of `Sessions` that these passes need, by session but for `max_kw`."""
 
     order: Ints  # all sessions, with each vehicle's stays together and in turn
     is_first: Bools
@@ -20,7 +20,7 @@ class Chains(NamedTuple):
     ceiling_kwh: Floats
     onward_kwh: Floats
     station: Ints
-    max_kw: Floats
+    max_kw: Floats  # by slot
     efficiency: Floats
     discharge_efficiency: Floats
 
@@ -81,7 +81,7 @@ def propose_top_up(
                 for slot in range(slots.start[stay + 1] - 1, slots.start[stay] - 1, -1):
                     headroom_kwh = min(headroom_kwh, chains.ceiling_kwh[stay] - charge_kwh[slot])
                     per_kw = _stored_per_kw(slots, chains, slot, power_kw[slot])
-                    up_to_kw = chains.max_kw[stay] if power_kw[slot] >= 0.0 else 0.0
+                    up_to_kw = chains.max_kw[slot] if power_kw[slot] >= 0.0 else 0.0
                     room_kw = min(up_to_kw - power_kw[slot], spare_kw[chains.station[stay], slots.step[slot]])
                     room_kwh = min(room_kw * per_kw, headroom_kwh)
                     if extra_kw[slot] == 0.0 and room_kwh > NOISE_KW and margin[slot] <= least * per_kw:

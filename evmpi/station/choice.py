@@ -21,12 +21,25 @@ def solver_for(
         from evmpi.station.osqp_solver import OsqpSolver
 
         return OsqpSolver(scenario, slots)
+    if _is_general(scenario, batteries):
+        from evmpi.station.battery_kernel import BatteryKernel
+
+        return BatteryKernel(scenario, slots)
     from evmpi.station.kernel import KernelSolver
 
     return KernelSolver(scenario, slots, precise=precise)
 
 
 def repair_for(scenario: Scenario, slots: Slots, *, batteries: bool) -> Repair:
+    if _is_general(scenario, batteries):
+        from evmpi.station.battery_repair import BatteryRepair
+
+        return BatteryRepair(scenario, slots)
     from evmpi.station.repair import SessionRepair
 
     return SessionRepair(scenario, slots)
+
+
+def _is_general(scenario: Scenario, batteries: bool) -> bool:
+    """Whether the faster code for plain sessions cannot serve. The same on every rank."""
+    return batteries or scenario.owed_kw is not None

@@ -70,13 +70,12 @@ class OsqpSolver(ProgramSolver):
             eps_dual_inf=1e-30,
         )
 
-    def _step(self, cost: Floats, effort: float) -> None:
+    def _step(self, cost: Floats, cell_slope: Floats, effort: float) -> None:
         assert self._osqp
         if (steps := max(round(K["steps"] * effort), 1)) != self._steps:
             self._steps = steps
             self._osqp.update_settings(max_iter=steps)
         if self._is_moved:
-            self._price_cells()
             self._price_boxes(cost)
         if self._is_moved or self._needs_start:
             self._needs_start = False
@@ -84,7 +83,7 @@ class OsqpSolver(ProgramSolver):
                 x=np.concatenate([self._x, (self._rows @ self._x)[self._program.height :]]) / self._size,
                 y=np.concatenate([self._y, self._on_boxes]) / self._row_scale / self._money,
             )
-        self._osqp.update(q=np.append(cost, np.zeros(len(self._curvature))) * self._size / self._money)
+        self._osqp.update(q=np.append(cost, cell_slope) * self._size / self._money)
         found = self._osqp.solve(raise_error=False)
         if found.info.status_val == osqp.SolverStatus.OSQP_SIGINT:
             # OSQP takes Ctrl-C for itself while it runs. The last point stands, and the signal is passed on.

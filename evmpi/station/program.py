@@ -4,6 +4,7 @@ Variables, each with a box:
 - in each slot, a charging power and, where the vehicle may discharge, a discharging power. Their difference
   is the net power. That both can be positive at once is the convex relaxation of a lossy battery;
 - flows: the part of a slot's reserve that one of the next `recovery_steps` slots recovers;
+- in real time, the recovery that is still owed from before the horizon, which is fixed;
 - for each session, the energy that it goes without or gets elsewhere;
 - for listed vehicles, the charge at the end of each leg (see `battery_legs`).
 
@@ -20,7 +21,7 @@ from evmpi.model.batteries import batteries_of
 from evmpi.model.columns import NONE, Floats, Ints
 from evmpi.model.scenario import Scenario
 from evmpi.station.base import LOWEST, WORST
-from evmpi.station.battery_legs import legs_of
+from evmpi.station.battery_legs import kept_for_owed_kwh, legs_of, owed_by_slot
 from evmpi.station.slots import Point, Slots
 from evmpi.station.sparse import Program, adder, entries, picker, scaled
 
@@ -53,6 +54,8 @@ class StationProgram:
         self._batteries = batteries_of(scenario)
         self._legs = legs_of(scenario, slots, self._batteries)
         self._step_hours = scenario.horizon.step_hours[slots.step]
+
+        self._owed_kw = owed_by_slot(scenario, slots)
 
         self._add_variables()
         self._express_slots()
@@ -127,6 +130,8 @@ class StationProgram:
         )
         most_kw = (max_kw + discharge_kw)[source] * stretch
         self._flows = add(owner[source], size_kw[source] * stretch, hours[source], 0.0, most_kw)
+        self._owes = owes = np.flatnonzero(self._owed_kw)
+        self._owed = add(owner[owes], size_kw[owes], hours[owes], self._owed_kw[owes], self._owed_kw[owes])
         self._bought = add(
             np.arange(len(sessions)), step_kwh, 1.0, 0.0, batteries.onward_kwh, cost=objective.shortfall_price
         )
@@ -146,10 +151,12 @@ class StationProgram:
         self._taken = scaled(slots.hours / sessions.discharge_efficiency[slots.session], self._given)
         self._gain = scaled(slots.hours * sessions.efficiency[slots.session], self._drawn) - self._taken
 
-        shifted = self._scenario.reserve.activation_probability * (self._recovery - self._reserve)
+        self._recovered = self._recovery + entries(shape, (self._owes, self._owed, 1.0))
+
+        shifted = self._scenario.reserve.activation_probability * (self._recovered - self._reserve)
         whole = slots.whole.astype(np.float64)
         by_slot = [
-            self._drawn - scaled(whole, self._given) + self._recovery,
+            self._drawn - scaled(whole, self._given) + self._recovered,
             scaled(slots.hours / self._step_hours, self._power) + shifted,
             self._reserve,
             scaled(whole, self._drawn) - self._given - self._reserve,
@@ -161,9 +168,9 @@ class StationProgram:
     def _add_plug_rows(self) -> None:
         sessions, slots = self._scenario.sessions, self._slots
         max_kw, discharge_kw = sessions.max_kw[slots.session], sessions.discharge_kw[slots.session]
-        offers, recovers = np.flatnonzero(slots.offers), np.flatnonzero(slots.recovers)
+        offers, recovers = np.flatnonzero(slots.offers), np.flatnonzero(slots.recovers | (self._owed_kw > 0))
         self._cap_slots("shedding", offers, self._reserve - self._power, discharge_kw)
-        self._cap_slots("plug", recovers, self._power + self._recovery, max_kw)
+        self._cap_slots("plug", recovers, self._power + self._recovered, max_kw)
 
     def _add_need_rows(self) -> None:
         rows = np.flatnonzero(self._scenario.sessions.vehicle == NONE)
@@ -193,9 +200,10 @@ class StationProgram:
 
         gives, owner = self._gives, slots.session
         charge = entries(self._power.shape, (gives, self._charge[legs.of_slot[gives]], 1.0))
-        owed = scaled(1 / sessions.discharge_efficiency[owner], self._owed())
-        backed = gives[slots.offers[gives]]
-        self._cap_slots("backing", backed, owed - charge, -self._batteries.floor_kwh[owner], in_kwh=True)
+        owed = scaled(1 / sessions.discharge_efficiency[owner], self._open_flows())
+        kept_kwh = kept_for_owed_kwh(self._scenario, slots)
+        backed, floor_kwh = gives[(slots.offers | (kept_kwh > 0))[gives]], self._batteries.floor_kwh[owner]
+        self._cap_slots("backing", backed, owed - charge, -floor_kwh - kept_kwh, in_kwh=True)
 
         # Two facts about a battery that never does both at once, which leave the relaxation less to gain:
         # the two powers share the step, and what it discharges was in the battery before.
@@ -207,7 +215,7 @@ class StationProgram:
         ceiling_kwh = self._batteries.ceiling_kwh[owner]
         self._cap_slots("headroom", lossy, charge + self._taken, ceiling_kwh, in_kwh=True)
 
-    def _owed(self) -> csr_array:
+    def _open_flows(self) -> csr_array:
         """By slot, the kWh of reserve that may have been called by its end and are not yet recovered."""
         span = self._sink - self._source
         flow = np.repeat(np.arange(len(span)), span)

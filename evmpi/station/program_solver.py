@@ -1,6 +1,7 @@
 """What the station solvers that work on the sparse program have in common: all but the steps."""
 
 from abc import abstractmethod
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import vstack
@@ -49,8 +50,8 @@ class ProgramSolver(StationSolver):
         """Take up a new `_curvature`, and new typical multipliers of the boxes and of `_rows`."""
 
     @abstractmethod
-    def _step(self, cost: Floats, effort: float) -> None:
-        """Move towards the minimum for this linear cost on the variables."""
+    def _step(self, cost: Floats, cell_slope: Floats, effort: float) -> None:
+        """Move towards the minimum for this linear cost on the variables and on the curved cells."""
 
     def set_curvature(self, curvature: Floats, price_per_kw: Floats) -> None:
         stations, step_hours = self._stations, self._scenario.horizon.step_hours
@@ -104,17 +105,29 @@ class ProgramSolver(StationSolver):
         self._balance = np.clip(self._balance * change, K["lo"], 1e4)
 
     def solve(self, slope: Floats, effort: float) -> Floats:
+        """A curved cell reports the draw at which its multiplier is the marginal cost.
+
+        At the minimum that is the sessions' sum, and on the way there it keeps ADMM from oscillating.
+        """
+        height, flat_slope = self._program.height, slope.flatten()
+        cell_slope = flat_slope[self._cells]
+        flat_slope[self._cells] = 0.0
+        if self._is_moved:
+            self._y[height:] = cell_slope + self._curvature * (self._rows @ self._x)[height:]
+            self._old = self._x.copy(), self._y.copy()
         if self._program.width:
-            cost = self._program.cost + self._transposed @ slope.ravel()
-            self._step(cost, effort * FIRST_EFFORT if self._lacks_multipliers else effort)
+            cost = self._program.cost + self._transposed @ flat_slope
+            self._step(cost, cell_slope, effort * FIRST_EFFORT if self._lacks_multipliers else effort)
         self._is_moved = self._lacks_multipliers = False
-        return (self._profiles @ self._x).reshape(self._shape)
+        profiles = self._profiles @ self._x
+        profiles[self._cells] = (self._y[height:] - cell_slope) / self._curvature
+        return profiles.reshape(self._shape)
 
     def point(self) -> Point:
         return self._stations.point(self._x)
 
     def lower_bound(self, slope: Floats) -> float:
-        priced = self._program.with_cost(self._profiles, slope.ravel())
+        priced = replace(self._program, cost=self._program.cost + self._transposed @ slope.ravel())
         return priced.lower_bound(self._y[: self._program.height])
 
     def start_from(self, point: Point, slope: Floats) -> None:
@@ -149,9 +162,3 @@ class ProgramSolver(StationSolver):
     def _take_up(self, point: Point) -> None:
         self._x, self._y = self._stations.variables(point), np.zeros_like(self._y)
         self._is_moved = self._lacks_multipliers = True
-
-    def _price_cells(self) -> None:
-        """After a move from outside: the multiplier of a cell is what its curvature adds to the slope."""
-        height = self._program.height
-        self._y[height:] = self._curvature * (self._rows @ self._x)[height:]
-        self._old = self._x.copy(), self._y.copy()

@@ -1,0 +1,51 @@
+"""`evmpi simulate`: replay a scenario in real time, and set its cost against perfect foresight."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from evmpi.cli.console import Console
+from evmpi.cli.options import add_settings, at_least
+from evmpi.parallel.environment import is_under_launcher
+from evmpi.parallel.launcher import Launch, launch
+from evmpi.parallel.signals import stop_requests
+from evmpi.parallel.watch import Pulse
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scenario", type=Path, metavar="SCENARIO", help="a folder or its scenario.toml")
+    parser.add_argument("--out", type=Path, metavar="RESULT.h5", help="write what was executed as a result")
+    parser.add_argument("--log", type=Path, metavar="SOLVES.csv", help="write a row for each solve")
+    parser.add_argument("--quiet", action="store_true", help="print no progress, only the outcome")
+    parser.add_argument("--ranks", type=at_least(1), metavar="N", help="solve on N ranks")
+    rolling = parser.add_argument_group(
+        "the rolling horizon (a SPAN is a number of steps, or as in 90min, 24h, 2d)"
+    )
+    rolling.add_argument("--execute", default="1", metavar="SPAN", help="kept of each plan (default: 1 step)")
+    rolling.add_argument("--look-ahead", metavar="SPAN", help="planned by each solve (default: to the end)")
+    rolling.add_argument(
+        "--foresee-arrivals",
+        action="store_true",
+        help="know every stay within the look-ahead before it starts",
+    )
+    rolling.add_argument("--cold", action="store_true", help="do not start each solve from the plan before")
+    add_settings(parser, without=("on_failure",))
+
+
+def run(arguments: argparse.Namespace) -> int:
+    console = Console(quiet=arguments.quiet)
+    try:
+        with stop_requests() as stop:
+            if arguments.ranks and not is_under_launcher():
+                plan = Launch(ranks=arguments.ranks, max_restarts=0, ulfm=False)
+                end = launch(["-m", "evmpi", *arguments.argv], plan, console.show, stop)
+                console.clear()
+                print(end.get("error", ""), end="", file=sys.stderr)
+                print(end.get("text", ""), end="")
+                return int(end["status"])
+            pulse = Pulse()
+            from evmpi.cli.simulate_rank import simulate_here
+
+            return simulate_here(arguments, console, stop, pulse)
+    finally:
+        console.clear()

@@ -1,0 +1,163 @@
+"""Real-time operation: solve, execute the first steps, move on, and solve again.
+
+With arrivals unknown until they happen this is Algorithm 2 of Zhang, Kekatos and Giannakis, "Scalable
+Electric Vehicle Charging Protocols". With a look-ahead longer than what is executed it is the rolling horizon
+of Le Floch, Belletti and Moura, "Optimal Charging of Electric Vehicles for Load Shaping", section V-C.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from evmpi.methods.base import Certificate
+from evmpi.methods.driver import Solve
+from evmpi.methods.hooks import Hooks
+from evmpi.model.cost import bill
+from evmpi.model.errors import InputError
+from evmpi.model.result import History, Result, Status
+from evmpi.model.scenario import Scenario
+from evmpi.model.settings import Settings
+from evmpi.model.warm import Guess
+from evmpi.parallel.faults import Faults
+from evmpi.parallel.world import World
+from evmpi.studies.carry import guess_from
+from evmpi.studies.rolling_record import Record
+
+
+@dataclass(frozen=True, kw_only=True)
+class Replan:
+    """One solve of a simulation."""
+
+    step: int  # the first that it planned
+    executed_steps: int
+    sessions: int
+    status: Status
+    cost: float  # of its own plan
+    iterations: int
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Simulation:
+    result: Result  # what was executed, as an answer to the whole scenario
+    foresight: Result  # one solve that knows everything
+    solves: tuple[Replan, ...]
+    promise_cost: float  # on top of the result's cost: promises missed, and reserve held without one
+
+    @property
+    def cost(self) -> float:
+        return self.result.cost + self.promise_cost
+
+    @property
+    def regret(self) -> float:
+        """How much more than with perfect foresight was paid."""
+        return self.cost - self.foresight.cost
+
+
+def simulate(
+    scenario: Scenario,
+    settings: Settings,
+    *,
+    execute_steps: int = 1,
+    look_ahead_steps: int | None = None,
+    foresee_arrivals: bool = False,
+    warm_start: bool = True,
+    world: World | None = None,
+    solved: Callable[[Replan], None] = lambda replan: None,
+    interrupted: Callable[[], bool] = lambda: False,
+) -> Simulation:
+    """Replay a scenario. Each solve plans `look_ahead_steps`, or to the end, and `execute_steps` are kept.
+
+    Unless arrivals are foreseen, a stay is known from the step in which it starts, and that step starts a new
+    solve. After an interruption the latest plan is followed to its end. In a world of several
+    ranks, every rank passes the same arguments.
+    """
+    _check_steps(execute_steps, look_ahead_steps)
+
+    def solve(problem: Scenario, guess: Guess | None) -> Result:
+        hooks = Hooks(interrupted=interrupted)
+        result = Solve(world or World(), lambda: problem, settings, guess, Faults(), hooks).finish()
+        assert isinstance(result, Result)
+        return result
+
+    foresight, steps = solve(scenario, None), len(scenario.horizon)
+    known_from = np.searchsorted(scenario.horizon.edges_s, scenario.sessions.arrival_s, side="right") - 1
+    known_from = known_from.clip(0) * (not foresee_arrivals)
+    record, solves, plan = Record(scenario), [], None
+    while record.step < steps:
+        now = record.step
+        end = min(now + (look_ahead_steps or steps), steps)
+        window, rows = record.window(end, known_from <= now)
+        plan = solve(window, guess_from(plan, window) if plan and warm_start else None)
+        is_last = plan.status == Status.INTERRUPTED
+        until = (
+            end if is_last else int(known_from[known_from > now].min(initial=min(now + execute_steps, end)))
+        )
+        record.execute(plan.schedule, rows, until)
+        solves.append(
+            Replan(
+                step=now,
+                executed_steps=until - now,
+                sessions=len(rows),
+                status=plan.status,
+                cost=plan.cost,
+                iterations=plan.iterations,
+                seconds=plan.solve_seconds,
+            )
+        )
+        solved(solves[-1])
+        if is_last:
+            break
+    result = _as_result(record, foresight, solves)
+    return Simulation(
+        result=result,
+        foresight=foresight,
+        solves=tuple(solves),
+        promise_cost=record.promise_cost(result.schedule),
+    )
+
+
+def _check_steps(execute_steps: int, look_ahead_steps: int | None) -> None:
+    if execute_steps < 1:
+        raise InputError(f"at least 1 step must be executed after each solve, not {execute_steps}")
+    if look_ahead_steps is not None and look_ahead_steps < execute_steps:
+        raise InputError(
+            f"a look-ahead of {look_ahead_steps} steps is shorter than the {execute_steps} that are executed"
+        )
+
+
+def _as_result(record: Record, foresight: Result, solves: list[Replan]) -> Result:
+    """The bound is that of perfect foresight, so the gap is the most that real time can have cost."""
+    schedule = record.settled()
+    cost = bill(record.scenario, schedule).total
+    # On a grid, foresight's bound is for limits that it pulled in for its own schedule.
+    proof = Certificate(cost=cost, lower_bound=min(foresight.lower_bound, cost))
+    status = (
+        Status.SOLVED if proof.gap <= proof.allowed_gap(foresight.settings.tolerance) else Status.GAP_OPEN
+    )
+    iteration, seconds = (
+        np.cumsum([getattr(each, name) for each in solves]) for name in ("iterations", "seconds")
+    )
+    unknown = np.full(len(solves), np.nan)
+    return replace(
+        foresight,
+        scenario=record.scenario,
+        status=Status.INTERRUPTED if solves[-1].status == Status.INTERRUPTED else status,
+        schedule=schedule,
+        cost=cost,
+        lower_bound=proof.lower_bound,
+        iterations=int(iteration[-1]),
+        solve_seconds=float(seconds[-1]),
+        prices={},
+        history=History(
+            iteration=iteration,
+            seconds=seconds,
+            primal_residual=unknown,
+            dual_residual=unknown,
+            cost=np.append(unknown[1:], cost),
+            lower_bound=np.append(unknown[1:], proof.lower_bound),
+        ),
+        statistics={"ranks": foresight.statistics.get("ranks", 1.0), "solves": float(len(solves))},
+        notes=("this schedule was made in real time; the lower bound is that of perfect foresight",),
+    )
