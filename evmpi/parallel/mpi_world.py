@@ -3,12 +3,17 @@
 With ULFM, a rank that meets an error revokes all its communicators, which throws the others out of whatever
 call they are in. All then agree that the step failed, shrink to the survivors and try it again. Without
 ULFM a waiting rank cannot be called back, so an exception that not every rank shares ends the job.
+
+Open MPI 5 crashes a rank when a revoke arrives for a communicator that it is still building, or for a freed
+one whose number it is reusing. So nothing is revoked until every rank has built it, and what was revoked is
+not freed until much later.
 """
 
 import contextlib
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NoReturn, cast
 
 import numpy as np
@@ -24,6 +29,9 @@ from evmpi.parallel.world import RanksLost, Traffic, Value, World
 ERROR_PATIENCE_S = 3.0  # without ULFM: how long a rank with an exception waits for the others to stop too
 LONGEST_NAP_S = 0.002
 MOST_IDLE_RECOVERIES = 10  # recoveries in a row that find nobody missing
+MOST_REVOKED_KEPT = 256
+
+_revoked: deque[MPI.Intracomm] = deque()
 
 
 class _Dismissed(BaseException):
@@ -83,10 +91,11 @@ class MpiWorld(MpiTeam, World):
     def __init__(self, home: MPI.Intracomm, *, cooperative: bool = False) -> None:
         self.home = home
         self.survives_kills = ulfm_is_on() and not cooperative
+        self.traffic = Traffic()
         # Unlike Dup, Shrink also works on a communicator that lost ranks in an earlier solve.
-        comm = cast(MPI.Intracomm, home.Shrink() if self.survives_kills else home.Dup())
+        comm = self._survivors_of(home) if self.survives_kills else home.Dup()
         comm.Set_errhandler(MPI.ERRORS_RETURN)
-        super().__init__(comm, Traffic())
+        super().__init__(comm, self.traffic)
         self.launched = self.size
         self.members = tuple(range(self.size))
         self._launch_group = comm.Get_group()
@@ -95,7 +104,7 @@ class MpiWorld(MpiTeam, World):
         self._broken_calls: list[RanksLost] = []
 
     def __exit__(self, *exception: object) -> None:
-        self._free()
+        _free([self.comm, *self._subcomms])
         self._launch_group.Free()
 
     def gather(self, value: Value) -> list[Value] | None:
@@ -111,13 +120,25 @@ class MpiWorld(MpiTeam, World):
         self._call(_sleep_at_barrier, self.comm, math.inf)
 
     def subteams(self, colours: Sequence[int | None]) -> list[Team | None]:
-        self._free_subcomms()
-        return [self._split(colour) for colour in colours]
+        if not colours:
+            return []
+        built = [
+            self._call(self.comm.Split, MPI.UNDEFINED if colour is None else colour) for colour in colours
+        ]
+        self._call(self.comm.Barrier)  # all have built them, so they may be revoked
+        _free(self._subcomms)
+        self._subcomms = [cast(MPI.Intracomm, comm) for comm in built if comm != MPI.COMM_NULL]
+        self._call(self.comm.Barrier)  # all will revoke them, so they may be waited on
+        return [
+            None if comm == MPI.COMM_NULL else MpiTeam(cast(MPI.Intracomm, comm), self.traffic)
+            for comm in built
+        ]
 
     def dismiss(self, leaving: Sequence[int]) -> None:
         staying = self._call(self.comm.Split, MPI.UNDEFINED if self.launch_rank in leaving else 0)
         if staying == MPI.COMM_NULL:
             raise _Dismissed
+        _free([self.comm, *self._subcomms])
         self._move_to(staying)
         raise RanksLost
 
@@ -165,10 +186,19 @@ class MpiWorld(MpiTeam, World):
 
     def _shrink(self) -> None:
         self._revoke()
+        _revoked.extend([self.comm, *self._subcomms])
+        self._move_to(self._survivors_of(self.comm))
+        while len(_revoked) > MOST_REVOKED_KEPT:
+            _free([_revoked.popleft()])
+
+    def _survivors_of(self, comm: MPI.Intracomm) -> MPI.Intracomm:
         try:
-            self._move_to(self._call(self.comm.Shrink))
+            survivors = self._call(comm.Shrink)
         except RanksLost as loss:
             self._abort(SolveError(f"MPI could not recover from a failure: {loss}"), is_crash=True)
+        with contextlib.suppress(RanksLost):
+            self._call(comm.Agree, 1)  # a barrier that works among the dead
+        return cast(MPI.Intracomm, survivors)
 
     def _persist_by_consent(self, step: Callable[[], Value]) -> Value:
         own_error: BaseException | None = None
@@ -196,6 +226,7 @@ class MpiWorld(MpiTeam, World):
             first = dismissed.index(False)
             passed_on = self._call(self.home.bcast, value if self.home.Get_rank() == first else None, first)
             value = passed_on if is_dismissed else value
+            _free([self.comm, *self._subcomms])
             self._move_to(self._call(self.home.Dup))
         return cast(Value, value)
 
@@ -208,30 +239,18 @@ class MpiWorld(MpiTeam, World):
         self.home.Abort(last_words(error, is_crash=is_crash))
         raise error
 
-    def _split(self, colour: int | None) -> Team | None:
-        comm = cast(MPI.Intracomm, self._call(self.comm.Split, MPI.UNDEFINED if colour is None else colour))
-        if colour is None:
-            return None
-        self._subcomms.append(comm)
-        return MpiTeam(comm, self.traffic)
-
     def _move_to(self, comm: MPI.Comm) -> None:
-        self._free()
-        self.comm = cast(MPI.Intracomm, comm)
+        self.comm, self._subcomms = cast(MPI.Intracomm, comm), []
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         group = comm.Get_group()
         self.members = tuple(group.Translate_ranks(None, self._launch_group))
         group.Free()
 
-    def _free_subcomms(self) -> None:
-        while self._subcomms:
-            with contextlib.suppress(MPI.Exception):
-                self._subcomms.pop().Free()
 
-    def _free(self) -> None:
-        self._free_subcomms()
+def _free(comms: Iterable[MPI.Intracomm]) -> None:
+    for comm in comms:
         with contextlib.suppress(MPI.Exception):
-            self.comm.Free()
+            comm.Free()
 
 
 def _sleep_at_barrier(comm: MPI.Comm, patience_s: float) -> bool:

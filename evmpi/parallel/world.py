@@ -60,7 +60,7 @@ class World(Alone):
         """Sleep until every rank is here."""
 
     def subteams(self, colours: Sequence[int | None]) -> list[Team | None]:
-        """For each entry, the ranks that gave the same colour. Frees the subteams made before."""
+        """For each entry, the ranks that gave the same colour. Earlier subteams are no longer valid."""
         return [None if colour is None else self for colour in colours]
 
     def persist(self, step: Callable[[], Value]) -> Value:

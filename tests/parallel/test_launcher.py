@@ -13,10 +13,10 @@ import pytest
 from support import run_evmpi
 
 from evmpi.files.result import load_result
+from evmpi.files.scenario import save_scenario
 from evmpi.model.audit import audit
 from evmpi.model.errors import SolveError
-
-ENDLESS = ["--method", "dual-ascent", "--tolerance", "1e-15", "--max-iterations", "1000000000"]
+from evmpi.studies.market import market
 
 
 def living(processes):
@@ -76,9 +76,11 @@ def test_a_bug_is_reported_and_not_restarted(sabotaged):
     ("number", "flags"),
     [(signal.SIGINT, ["--ranks", "2"]), (signal.SIGTERM, ["--ranks", "2"]), (signal.SIGINT, [])],
 )
-def test_a_signal_leaves_a_feasible_schedule_and_a_checkpoint(number, flags, fleet_folder, tmp_path):
+def test_a_signal_leaves_a_feasible_schedule_and_a_checkpoint(number, flags, tmp_path):
+    save_scenario(market(stations=144, seed=1), tmp_path / "large")
     out = tmp_path / "out.h5"
-    command = [sys.executable, "-m", "evmpi", "solve", fleet_folder, "--out", out, *flags, *ENDLESS]
+    command = [sys.executable, "-m", "evmpi", "solve", tmp_path / "large", "--out", out, *flags]
+    command += ["--tolerance", "1e-14"]
     with psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as job:
         try:
             assert job.stderr.readline().startswith("iteration")

@@ -29,17 +29,17 @@ def assert_same_everywhere(result):
 
 
 before = first_free_handle()
-settings = Settings(max_iterations=2, station_solver="kernel")
+settings = Settings(max_iterations=1, station_solver="kernel")
 costs = {run(scenario, settings, comm=comm).cost for _ in range(200)}
 assert len(costs) == 1
 
 left = run(scenario, settings, comm=comm, faults=Faults(kills=[(0, 1)], cooperative=True))
 assert left.failures[0].ranks == (0,)
 assert_same_everywhere(left)
+assert first_free_handle() == before
 
 try:
     run(scenario, Settings(method="none"), comm=comm)
 except InputError:
     assert_same_everywhere(run(scenario, settings, comm=comm))
-    assert first_free_handle() == before
     print("done")

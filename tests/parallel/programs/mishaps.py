@@ -20,7 +20,7 @@ MOMENTS = {
     "split": "evmpi.parallel.mpi_world:MpiWorld.subteams",
     "shrink": "evmpi.parallel.mpi_world:MpiWorld._shrink",
     "roll-call": "evmpi.methods.driver:Solve._recover",
-    "round": "evmpi.methods.admm:Admm.advance",
+    "round": "evmpi.methods.driver:Solve._record",
     "gather": "evmpi.methods.admm:Admm.answer",
     "write": "evmpi.files.result:store",
     "commit": "evmpi.files.checkpoint:CheckpointFolder._commit",
