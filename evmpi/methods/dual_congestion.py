@@ -11,8 +11,7 @@ from evmpi.model.scenario import Scenario
 from evmpi.model.warm import Guess, WarmState
 from evmpi.parallel.block import Block, Groups, whole_block
 from evmpi.station.base import EXPECTED, LOWEST, WORST
-from evmpi.station.battery_repair import BatteryRepair
-from evmpi.station.repair import SessionRepair
+from evmpi.station.choice import repair_for
 from evmpi.station.response import Responders, schedule_of
 from evmpi.station.slots import Point, slots_of
 from evmpi.station.terms import plug_kw
@@ -101,7 +100,7 @@ class Decongestion:
         self.congestion = congestion
         self.block = block = congestion.block
         self.slots = slots_of(block.scenario)
-        self.repair = (BatteryRepair if has_batteries else SessionRepair)(block.scenario, self.slots)
+        self.repair = repair_for(block.scenario, self.slots, batteries=has_batteries)
         self.has_batteries = has_batteries
         self.limits = SharedLimits(block, couplings_of(block, congestion.plugged_kw.max(axis=0)))
         self.tariff = tariff_slope(block, LOWEST + 1)

@@ -2,20 +2,16 @@
 offers no reserve."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from evmpi.methods.dual_congestion import Congestion, Decongestion
-from evmpi.model.batteries import gained_kwh
-from evmpi.model.columns import NONE, Floats, Ints
+from evmpi.model.columns import Floats
 from evmpi.model.scenario import Scenario
 from evmpi.model.schedule import Schedule
 from evmpi.parallel.block import whole_block
-from evmpi.station.arrival import charge_on_arrival
-from evmpi.station.compiled import compiled
+from evmpi.station.arrival import charge_by_priority, charge_on_arrival
 from evmpi.station.response import Responders, schedule_of
-from evmpi.station.terms import plug_kw
 
 OFF_PEAK_SHARE, PEAK_SHARE = 1 / 3, 1 / 4  # of the horizon's hours
 IMPATIENCE = 1e-5  # of the largest price, over the horizon: among equal prices the earliest step wins
@@ -23,26 +19,8 @@ IMPATIENCE = 1e-5  # of the largest price, over the horizon: among equal prices 
 
 def earliest_deadline_first(scenario: Scenario) -> Schedule:
     """As on arrival, but where a limit binds it serves whoever leaves first."""
-    sessions, stations, feeders = scenario.sessions, scenario.stations, scenario.feeders
-    unlimited = replace(
-        scenario,
-        stations=replace(
-            stations, max_kw=np.full(len(stations), np.inf), feeder=np.full(len(stations), NONE)
-        ),
-        sessions=replace(sessions, max_kw=plug_kw(scenario)[0]),
-        grid=None,
-    )
-    wanted_kwh = gained_kwh(scenario, charge_on_arrival(unlimited).power_kw)[:, -1] / sessions.efficiency
-    power_kw = _serve_in_order(
-        np.lexsort((sessions.arrival_s, sessions.departure_s)),
-        wanted_kwh,
-        unlimited.sessions.max_kw,
-        scenario.plugged_hours(),
-        np.array([sessions.station, stations.feeder[sessions.station]]),
-        np.repeat(stations.max_kw[:, None], len(scenario.horizon), axis=1),
-        np.vstack([feeders.max_kw, np.full(len(scenario.horizon), np.inf)]),  # the last row is no feeder's
-    )
-    return schedule_of(scenario, power_kw)
+    sessions = scenario.sessions
+    return charge_by_priority(scenario, np.lexsort((sessions.arrival_s, sessions.departure_s)))
 
 
 def exogenous_price(scenario: Scenario) -> Schedule:
@@ -90,27 +68,3 @@ def _answer_to(scenario: Scenario, announce: Callable[[Floats], Floats]) -> Sche
     mend = Decongestion(limits, has_batteries=len(scenario.vehicles) > 0)
     mend.settle(vehicles, announce(marginal) * step_hours, np.zeros(limits.plugged_kw.shape), power_kw)
     return schedule_of(scenario, power_kw)
-
-
-@compiled
-def _serve_in_order(
-    order: Ints,
-    wanted_kwh: Floats,
-    max_kw: Floats,
-    hours: Floats,
-    places: Ints,
-    station_kw: Floats,
-    feeder_kw: Floats,
-) -> Floats:
-    """Each session in turn takes all that the earlier ones left, until it has what it wants."""
-    power_kw = np.zeros(hours.shape)
-    for session in order:
-        station, feeder, left_kwh = places[0, session], places[1, session], wanted_kwh[session]
-        for step in range(hours.shape[1]):
-            if hours[session, step] > 0.0 and left_kwh > 0.0:
-                free_kw = min(max_kw[session], station_kw[station, step], feeder_kw[feeder, step])
-                power_kw[session, step] = taken_kw = min(free_kw, left_kwh / hours[session, step])
-                station_kw[station, step] -= taken_kw
-                feeder_kw[feeder, step] -= taken_kw
-                left_kwh -= taken_kw * hours[session, step]
-    return power_kw

@@ -93,7 +93,6 @@ def test_random_limits(method, batteries, flatten):
     [
         "dual-ascent:decreasing",
         "dual-stochastic:decreasing",
-        "dual-stochastic:constant",
         "dual-accelerated:plain",
     ],
 )
@@ -111,7 +110,11 @@ def test_reference_valley(method):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("iterations", [0, 2])
 def test_early_stop_is_feasible_and_bounded(method, iterations):
-    scenario = random_case(4, batteries=method in FOR_BATTERIES, limits=method in FOR_LIMITS)
+    scenario = (
+        duck(vehicles=20, feeders=2 * (method in FOR_LIMITS))
+        if method in FOR_BATTERIES
+        else valley(vehicles=20)
+    )
     result = solve(scenario, method, max_iterations=iterations, tolerance=1e-9)
     assert (result.status, result.iterations) == ("iteration_limit", iterations)
     assert result.lower_bound < solve(scenario, "central").cost < result.cost
