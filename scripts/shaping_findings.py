@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from evmpi.studies.rolling import simulate
 from matplotlib.figure import Figure
 
 from evmpi.files.atomic import write_text
@@ -31,6 +30,7 @@ from evmpi.station.arrival import charge_on_arrival
 from evmpi.studies.compare import compare
 from evmpi.studies.compare_figure import draw_loads
 from evmpi.studies.duck import duck
+from evmpi.studies.rolling import simulate
 from evmpi.studies.valley import valley
 
 Findings = Iterator[tuple[str, str, str]]  # what, the paper's figure, ours
@@ -68,10 +68,10 @@ def flat_valley(figure: Figure) -> Findings:
 
 
 def online(figure: Figure) -> Findings:
-    papers = {59: "almost identical", 120: "differ slightly, around 23:00"}
-    for axes, (vehicles, paper) in zip(figure.subplots(1, 2), papers.items(), strict=True):
+    papers = {59: "almost identical", 120: "differ slightly, around 23:00", 240: "not given"}
+    for axes, (vehicles, paper) in zip(figure.subplots(1, 3), papers.items(), strict=True):
         scenario = valley(vehicles=vehicles, peak_kw=1000.0)
-        day = simulate(scenario, Settings(method="frank-wolfe"))
+        day = simulate(scenario, Settings(method="frank-wolfe", tolerance=1e-9))
         curves = {"offline": load_of(day.foresight), "online": load_of(day.result)}
         draw_loads(axes, scenario, curves)
         axes.set_title(f"{vehicles} vehicles")
@@ -81,8 +81,7 @@ def online(figure: Figure) -> Findings:
         yield (
             f"{vehicles} vehicles: online against offline",
             paper,
-            f"at most {apart.max():.1%} of the peak apart, at {hour % 24:02}:{15 * quarter:02}; "
-            f"{day.result.cost / day.foresight.cost - 1:.4%} dearer",
+            f"at most {apart.max():.2%} of the peak apart, at {hour % 24:02}:{15 * quarter:02}",
         )
 
 
@@ -107,7 +106,7 @@ def sigma(figure: Figure) -> Findings:
     for method, rule, paper in (
         ("dual-ascent", "constant", "5"),
         ("dual-stochastic", "constant", "6,193"),
-        ("dual-stochastic", "decreasing", "not reached in 200,000"),
+        ("dual-stochastic", "decreasing", "much slower"),
     ):
         result = from_paper_start(scenario, method, 1e-3, step_rule=rule)
         yield f"iterations to 1e-3, sigma = N = 200, {method}, {rule} step", paper, f"{result.iterations:,}"
