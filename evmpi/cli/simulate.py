@@ -1,15 +1,12 @@
 """`evmpi simulate`: replay a scenario in real time, and set its cost against perfect foresight."""
 
 import argparse
-import sys
 from pathlib import Path
 
 from evmpi.cli.console import Console
+from evmpi.cli.job import Work, run_job
 from evmpi.cli.options import add_settings, at_least
-from evmpi.parallel.environment import is_under_launcher
-from evmpi.parallel.launcher import Launch, launch
-from evmpi.parallel.signals import stop_requests
-from evmpi.parallel.watch import Pulse
+from evmpi.parallel.launcher import Launch
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,19 +30,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    console = Console(quiet=arguments.quiet)
-    try:
-        with stop_requests() as stop:
-            if arguments.ranks and not is_under_launcher():
-                plan = Launch(ranks=arguments.ranks, max_restarts=0, ulfm=False)
-                end = launch(["-m", "evmpi", *arguments.argv], plan, console.show, stop)
-                console.clear()
-                print(end.get("error", ""), end="", file=sys.stderr)
-                print(end.get("text", ""), end="")
-                return int(end["status"])
-            pulse = Pulse()
-            from evmpi.cli.simulate_rank import simulate_here
+    plan = Launch(ranks=arguments.ranks, max_restarts=0, ulfm=False)
+    return run_job(arguments, Console(quiet=arguments.quiet), plan, _import_work)
 
-            return simulate_here(arguments, console, stop, pulse)
-    finally:
-        console.clear()
+
+def _import_work() -> Work:
+    from evmpi.cli.simulate_rank import simulate_here
+
+    return simulate_here

@@ -6,9 +6,8 @@ from dataclasses import asdict, fields
 
 import numpy as np
 
-from evmpi.cli.console import Console
+from evmpi.cli.job import Reporter
 from evmpi.cli.options import settings_from
-from evmpi.cli.solve_rank import _Reporter
 from evmpi.files.atomic import check_writable, write_text
 from evmpi.files.problems import Problems, counted, quoted
 from evmpi.files.result import save_result
@@ -20,9 +19,7 @@ from evmpi.model.errors import InputError
 from evmpi.model.result import Status
 from evmpi.model.scenario import Horizon, Scenario
 from evmpi.model.settings import Settings
-from evmpi.parallel import watch
-from evmpi.parallel.environment import task_number
-from evmpi.parallel.joining import join, read_once
+from evmpi.parallel.joining import read_once
 from evmpi.parallel.signals import StopRequest
 from evmpi.parallel.world import World
 from evmpi.studies.rolling import Replan, Simulation, simulate
@@ -32,29 +29,13 @@ _SECONDS = {"min": 60.0, "h": 3600.0, "d": 86400.0}
 _FINISHED = (Status.SOLVED, Status.RESIDUALS_MET)
 
 
-def simulate_here(
-    arguments: argparse.Namespace, console: Console, stop: StopRequest, pulse: watch.Pulse
-) -> int:
-    try:
-        with pulse.paused():
-            world = join(cooperative=True)
-        pulse.is_waiting = lambda: world.traffic.waiting
-        status = _simulate(arguments, world, _Reporter(console), stop)
-    except Exception as error:
-        console.clear()
-        status = watch.last_words(error) if task_number() == 0 else watch.status_for(error)
-    return 0 if watch.is_watched() else status
-
-
-def _simulate(arguments: argparse.Namespace, world: World, reporter: _Reporter, stop: StopRequest) -> int:
-    if world.rank == 0:
-        watch.tell("ready")
+def simulate_here(arguments: argparse.Namespace, world: World, reporter: Reporter, stop: StopRequest) -> int:
     scenario, settings, execute_steps, look_ahead_steps = read_once(world, lambda: _read(arguments))
 
     def show(replan: Replan) -> None:
         if world.rank == 0:
             reached = f"step {replan.step + replan.executed_steps} of {len(scenario.horizon)}"
-            reporter._send("progress", f"{reached}   {counted(replan.sessions, 'session')}")
+            reporter.progress(f"{reached}   {counted(replan.sessions, 'session')}")
 
     simulation = simulate(
         scenario,

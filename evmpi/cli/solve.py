@@ -1,15 +1,12 @@
 """`evmpi solve`. With --ranks this process is only the launcher, so it imports nothing heavy."""
 
 import argparse
-import sys
 
 from evmpi.cli.console import Console
+from evmpi.cli.job import Work, run_job
 from evmpi.cli.options import add_settings, at_least
-from evmpi.parallel.environment import is_under_launcher
 from evmpi.parallel.faults import UNITS, Faults
-from evmpi.parallel.launcher import Launch, launch
-from evmpi.parallel.signals import StopRequest, stop_requests
-from evmpi.parallel.watch import Pulse
+from evmpi.parallel.launcher import Launch
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -88,31 +85,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    console = Console(quiet=arguments.quiet, verbose=arguments.verbose)
-    try:
-        with stop_requests() as stop:
-            if arguments.ranks and not is_under_launcher():
-                return _launch(arguments, console, stop)
-            pulse = Pulse()
-            from evmpi.cli.solve_rank import solve_here
-
-            return solve_here(arguments, console, stop, pulse)
-    finally:
-        console.clear()
-
-
-def _launch(arguments: argparse.Namespace, console: Console, stop: StopRequest) -> int:
     plan = Launch(
         ranks=arguments.ranks,
         stall_timeout_s=arguments.stall_timeout,
         max_restarts=arguments.max_restarts,
         ulfm=not arguments.cooperative,
     )
-    end = launch(["-m", "evmpi", *arguments.argv], plan, console.show, stop)
-    console.clear()
-    print(end.get("error", ""), end="", file=sys.stderr)
-    print(end.get("text", ""), end="")
-    return int(end["status"])
+    return run_job(arguments, Console(quiet=arguments.quiet, verbose=arguments.verbose), plan, _import_work)
+
+
+def _import_work() -> Work:
+    from evmpi.cli.solve_rank import solve_here
+
+    return solve_here
 
 
 def _station_at(text: str) -> tuple[str, int]:

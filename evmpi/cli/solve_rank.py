@@ -7,7 +7,7 @@ import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from evmpi.cli.console import Console
+from evmpi.cli.job import Reporter
 from evmpi.cli.options import settings_from
 from evmpi.files.atomic import check_writable
 from evmpi.files.checkpoint import CheckpointFolder, check_checkpoint_folder, load_checkpoint, own_checkpoint
@@ -19,9 +19,8 @@ from evmpi.model.scenario import Scenario
 from evmpi.model.settings import Settings
 from evmpi.model.warm import Guess
 from evmpi.parallel import watch
-from evmpi.parallel.environment import task_number
 from evmpi.parallel.faults import Faults
-from evmpi.parallel.joining import Shelf, join, read_once
+from evmpi.parallel.joining import Shelf, read_once
 from evmpi.parallel.recovery import Entry
 from evmpi.parallel.signals import StopRequest
 from evmpi.parallel.world import World
@@ -39,26 +38,7 @@ class _Inputs:
     restarts: int  # since `start`
 
 
-def solve_here(arguments: argparse.Namespace, console: Console, stop: StopRequest, pulse: watch.Pulse) -> int:
-    """The exit status. Under a launcher of ours that travels by message, and every rank returns 0."""
-    is_first = task_number() == 0
-    try:
-        with pulse.paused():
-            world = join(cooperative=arguments.cooperative)
-        pulse.is_waiting = lambda: world.traffic.waiting
-        try:
-            status = _solve(arguments, world, _Reporter(console), stop)
-        finally:
-            is_first = world.rank == 0
-    except Exception as error:
-        console.clear()
-        status = watch.last_words(error) if is_first else watch.status_for(error)
-    return 0 if watch.is_watched() else status
-
-
-def _solve(arguments: argparse.Namespace, world: World, reporter: "_Reporter", stop: StopRequest) -> int:
-    if world.rank == 0:
-        watch.tell("ready")
+def solve_here(arguments: argparse.Namespace, world: World, reporter: Reporter, stop: StopRequest) -> int:
     inputs = read_once(world, lambda: _read(arguments, world))
     shelf: Shelf[Scenario] = Shelf(inputs.pickled_scenario)
     checkpoints = CheckpointFolder(
@@ -81,9 +61,10 @@ def _solve(arguments: argparse.Namespace, world: World, reporter: "_Reporter", s
             text += f"Add --resume to go on from the checkpoint in {checkpoints.path}\n"
         reporter.end(text, _exit_status(result.status))
 
+    narrator = _Narrator(reporter)
     hooks = Hooks(
-        progress=reporter.progress,
-        failure=reporter.failure,
+        progress=narrator.progress,
+        failure=narrator.failure,
         interrupted=lambda: stop.is_made,
         checkpoints=checkpoints,
         deliver=deliver,
@@ -167,11 +148,11 @@ def _exit_status(status: Status) -> int:
     return 0 if status in _FINISHED else 3
 
 
-class _Reporter:
-    """Speaks to the launcher if there is one, and else to the user."""
+class _Narrator:
+    """Puts rounds and failures into words."""
 
-    def __init__(self, console: Console) -> None:
-        self.console = console
+    def __init__(self, reporter: Reporter) -> None:
+        self.reporter = reporter
         self.shown_at = -math.inf
         self.cost = self.lower_bound = math.nan
 
@@ -189,27 +170,11 @@ class _Reporter:
             ]
         if not math.isnan(entry.primal_residual + entry.dual_residual):
             parts.append(f"residuals {entry.primal_residual:.1e} {entry.dual_residual:.1e}")
-        self._send("progress", "   ".join(parts))
+        self.reporter.progress("   ".join(parts))
 
     def failure(self, failure: Failure) -> None:
         self.cost = self.lower_bound = math.nan
         stations = counted(len(failure.stations), "station")
         ranks = f"rank{'s' * (len(failure.ranks) > 1)} {', '.join(map(str, failure.ranks))}"
         event = f"lost {ranks}, with {stations}" if failure.ranks else f"{stations} went offline"
-        self.note(f"iteration {failure.iteration}: {event}")
-
-    def note(self, text: str) -> None:
-        self._send("note", text)
-
-    def end(self, text: str, status: int) -> None:
-        if watch.is_watched():
-            watch.tell("end", status=status, text=text)
-        else:
-            self.console.clear()
-            print(text, end="", flush=True)
-
-    def _send(self, kind: str, text: str) -> None:
-        if watch.is_watched():
-            watch.tell(kind, text=text)
-        else:
-            self.console.show({"kind": kind, "text": text})
+        self.reporter.note(f"iteration {failure.iteration}: {event}")

@@ -1,7 +1,6 @@
 """Drives any method to a result: on one process or many, through failures, to a proven gap or a limit."""
 
 import math
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 
 from evmpi.methods.base import Method, Round
 from evmpi.methods.hooks import Hooks, Resumption
+from evmpi.methods.loading import load_on_every_rank
 from evmpi.methods.outcome import collect, load_ac_check
 from evmpi.methods.registry import method_for
 from evmpi.methods.stopping import EARLY_STOPS, Ending, Stopwatch, convergence
@@ -158,16 +158,12 @@ class Solve:
         return self.method
 
     def _load_code(self, block: Block) -> None:
-        """The largest block of each machine goes first, so that the others find its compiled code cached."""
-        world, machine = self.world, os.uname().nodename
-        sizes = world.allgather((machine, len(block.stations)))
-        first = max((rank for rank, size in enumerate(sizes) if size[0] == machine), key=sizes.__getitem__)
-        for has_turn in (world.rank == first, world.rank != first):
-            if has_turn:
-                if block.scenario.grid and world.rank == 0:
-                    load_ac_check()
-                self.method_class.load_code(block, self.settings)
-            world.barrier()
+        def load() -> None:
+            if block.scenario.grid and self.world.rank == 0:
+                load_ac_check()
+            self.method_class.load_code(block, self.settings)
+
+        load_on_every_rank(self.world, load, len(block.stations))
 
     def _start_for(self, block: Block) -> WarmState | Guess | None:
         if self.shard:

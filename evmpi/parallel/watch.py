@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from evmpi.model.errors import InputError, SolveError
@@ -57,14 +57,6 @@ class Pulse:
             tell("pulse")
             interval_s = float(os.environ[PULSE_VARIABLE])
             threading.Thread(target=self._beat, args=(interval_s,), daemon=True).start()
-
-    @contextlib.contextmanager
-    def paused(self) -> Iterator[None]:
-        previous, self.is_waiting = self.is_waiting, lambda: True
-        try:
-            yield
-        finally:
-            self.is_waiting = previous
 
     def _beat(self, interval_s: float) -> None:
         while True:
