@@ -6,6 +6,7 @@ drops no station without cause and costs what a central solve of the surviving p
 
 import argparse
 import contextlib
+import itertools
 import os
 import random
 import signal
@@ -54,7 +55,6 @@ class Trial:
 @dataclass
 class Outcome:
     start_up_s: float = 0.0
-    solving_s: float = 0.0
     kills: int = 0
     freezes: int = 0
     result: Result | None = None
@@ -103,7 +103,7 @@ def attack(trial: Trial, folder: Path, clean: Outcome, seed: int) -> Outcome:
         return time.monotonic() - began
 
     outcome.start_up_s = 0.0 if trial.from_start_up else wait_for_log("iteration")
-    span_s = clean.start_up_s if trial.from_start_up else clean.solving_s
+    span_s = clean.start_up_s if trial.from_start_up or not clean.result else clean.result.solve_seconds
     targets, seen = [], set()
     for blow in trial.blows:
         time.sleep(blow.delay * span_s)
@@ -122,7 +122,6 @@ def attack(trial: Trial, folder: Path, clean: Outcome, seed: int) -> Outcome:
                 process.kill()
         outcome.fault = "hung"
         return outcome
-    outcome.solving_s = time.monotonic() - began - outcome.start_up_s
     if status != 0 or not out.exists():
         outcome.fault = f"exit status {status}" if status else "false success"
     elif any(is_alive(rank) for rank in seen):
@@ -167,9 +166,13 @@ def tally(outcome: Outcome) -> Counter[str]:
     )
 
 
+def runs_hit(counts: Counter[str]) -> int:
+    return counts["runs"] - counts["struck too late to matter"]
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=204)
+    parser.add_argument("--runs", type=int, default=200, help="not counting those struck too late")
     parser.add_argument("--first-seed", type=int, default=0)
     arguments = parser.parse_args()
     totals: dict[tuple[str, str], Counter[str]] = {}
@@ -178,13 +181,17 @@ def main() -> int:
         folder, scenario = Path(scratch), market(stations=STATIONS, seed=1)
         save_scenario(scenario, folder / "scenario")
         run(scenario, Settings(station_solver="kernel"))  # compiles, so that the clean runs time the solve
-        for seed in range(arguments.first_seed, arguments.first_seed + arguments.runs):
+        for seed in itertools.count(arguments.first_seed):
+            if runs_hit(sum(totals.values(), Counter())) >= arguments.runs:
+                break
             trial = draw_trial(seed)
             key = (trial.ranks, trial.transport)
             if key not in clean:
                 clean[key] = attack(Trial(*key, "drop"), folder, Outcome(), seed)
             outcome = attack(trial, folder, clean[key], seed)
             counts = tally(outcome)
+            if counts["struck too late to matter"] and not trial.from_start_up:
+                clean[key] = outcome  # the machine has become faster
             kind = (
                 "with a freeze"
                 if outcome.freezes
@@ -203,8 +210,9 @@ def main() -> int:
         print(
             f"{', '.join(name)}: " + ", ".join(f"{counts[figure]:d} {figure}" for figure in tally(Outcome()))
         )
-    print(f"target: at least 200 runs, all good; measured: {everything['good']:d} of {everything['runs']}")
-    return int(everything["good"] != everything["runs"])
+    bad = everything["runs"] - everything["good"]
+    print(f"target: 200 runs hit and none bad; measured: {runs_hit(everything)} hit, {bad} bad")
+    return int(bad > 0)
 
 
 if __name__ == "__main__":

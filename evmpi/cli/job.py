@@ -1,6 +1,8 @@
 """What commands that can run on several ranks share: being the launcher, or being one of the ranks."""
 
 import argparse
+import atexit
+import gc
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -54,6 +56,7 @@ def run_job(
         with stop_requests() as stop:
             if arguments.ranks is None or is_under_launcher():
                 pulse = watch.Pulse()
+                _spare_the_collector()
                 return _take_part(arguments, console, stop, pulse, import_work(), cooperative=not plan.ulfm)
             end = launch(["-m", "evmpi", *arguments.argv], plan, console.show, stop)
     finally:
@@ -61,6 +64,12 @@ def run_job(
     print(end.get("error", ""), end="", file=sys.stderr)
     print(end.get("text", ""), end="")
     return int(end["status"])
+
+
+def _spare_the_collector() -> None:
+    """Searching Numba's modules for cycles, as they load and again at exit, takes a third of a short solve."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def _take_part(
