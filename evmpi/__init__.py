@@ -1,1 +1,53 @@
-"""Decentralized, failure-tolerant scheduling of electric-vehicle charging."""
+"""Decentralized, failure-tolerant scheduling of electric-vehicle charging.
+
+The names in `__all__` are the public API. Every submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from evmpi.api import check, solve
+    from evmpi.files.build import build_scenario
+    from evmpi.files.result import load_result, save_result
+    from evmpi.files.scenario import load_scenario, save_scenario
+    from evmpi.model.errors import InputError, SolveError
+    from evmpi.model.result import Result, Status
+    from evmpi.model.scenario import Scenario
+
+__all__ = [
+    "InputError",
+    "Result",
+    "Scenario",
+    "SolveError",
+    "Status",
+    "build_scenario",
+    "check",
+    "load_result",
+    "load_scenario",
+    "save_result",
+    "save_scenario",
+    "solve",
+]
+
+# Imported on first use, so that the command starts fast and can set up NumPy's threads first.
+_HOMES = {
+    "api": ("check", "solve"),
+    "files.build": ("build_scenario",),
+    "files.result": ("load_result", "save_result"),
+    "files.scenario": ("load_scenario", "save_scenario"),
+    "model.errors": ("InputError", "SolveError"),
+    "model.result": ("Result", "Status"),
+    "model.scenario": ("Scenario",),
+}
+
+
+def __getattr__(name: str) -> object:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"evmpi.{module}"), name)
+    raise AttributeError(f"module 'evmpi' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

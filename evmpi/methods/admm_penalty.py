@@ -15,7 +15,9 @@ from evmpi.station.balance import rebalanced
 from evmpi.station.base import EXPECTED, RESERVE
 
 PENALTY = 1.8  # relative to the typical price, as is the next
-STATION_PRICE = 0.6
+STATION_PRICE = 0.8
+# In a step where a coupling is slack, its penalty only holds the stations back.
+PRICED_SOFTNESS, SLACK_SOFTNESS = 0.5, 4.0
 FIRST_PAUSE, LONGEST_PAUSE, PAUSE_SHARE = 10, 300, 0.15  # rounds between changes grow with the rounds done
 
 
@@ -29,12 +31,19 @@ class Penalties:
             STATION_PRICE * price * step_hours.mean() / np.maximum(plugged_kw.max(axis=1), 1e-9)
         )
         self._next_change = FIRST_PAUSE
+        self._marks: list[tuple[Floats, Floats]] = []  # clones and multipliers at the last change
 
     def curvature(self) -> Floats:
         """Put the present penalties in force, and add them up by profile. Communicates."""
         curvature = np.zeros(self._shape)
-        for clones in self._clones:
-            clones.soften(self._softness)
+        for number, clones in enumerate(self._clones):
+            is_priced = clones.multiplier != 0
+            if self._marks:
+                is_priced |= self._marks[number][1] != 0
+            # At a cold start nothing is known of which steps will be priced.
+            slack = SLACK_SOFTNESS if self._marks else 1.0
+            by_step = np.where(is_priced, PRICED_SOFTNESS, slack)
+            clones.soften(self._softness * by_step)
             curvature[clones.coupling.profile] += clones.penalty
         self._marks = [(clones.kw.copy(), clones.multiplier) for clones in self._clones]
         return curvature

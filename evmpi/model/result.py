@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+import numpy as np
+
 from evmpi.model.columns import Bools, Floats, Ints
 from evmpi.model.scenario import Scenario
 from evmpi.model.schedule import Schedule
@@ -56,6 +58,13 @@ class Result:
     failures: tuple[Failure, ...]
     statistics: dict[str, float]  # such as ranks, communication_seconds, messages and bytes
     notes: tuple[str, ...] = ()  # what the method has to tell
+
+    def surviving(self) -> tuple[Scenario, Schedule]:
+        """The problem and the schedule of the stations that stayed online."""
+        if self.online.all():
+            return self.scenario, self.schedule
+        sessions = self.scenario.sessions_at(np.flatnonzero(self.online))
+        return self.scenario.surviving(self.online), self.schedule.take(sessions)
 
     @property
     def gap(self) -> float:

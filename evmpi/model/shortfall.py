@@ -26,8 +26,7 @@ class Shortfall:
 
 def shortfalls(result: Result, most: int | None = None) -> list[Shortfall]:
     """The sessions of online stations that fall short, the largest shortfall first."""
-    scenario = result.scenario.surviving(result.online)
-    schedule = result.schedule.take(result.scenario.sessions_at(np.flatnonzero(result.online)))
+    scenario, schedule = result.surviving()
     short = np.flatnonzero(schedule.shortfall_kwh > NOTICEABLE_KWH)
     short = short[np.argsort(-schedule.shortfall_kwh[short], kind="stable")][:most]
     if not len(short):

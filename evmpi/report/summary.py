@@ -3,8 +3,6 @@
 import math
 from dataclasses import asdict
 
-import numpy as np
-
 from evmpi.files.problems import counted, listed
 from evmpi.model.batteries import gained_kwh
 from evmpi.model.cost import bill
@@ -27,8 +25,7 @@ _ENDINGS = {
 
 
 def summary(result: Result) -> str:
-    scenario = result.scenario.surviving(result.online)
-    schedule = result.schedule.take(result.scenario.sessions_at(np.flatnonzero(result.online)))
+    scenario, schedule = result.surviving()
     sections = [
         _outcome(result),
         _money_and_energy(scenario, schedule),

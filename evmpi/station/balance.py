@@ -9,14 +9,14 @@ import numpy as np
 
 from evmpi.model.columns import Floats
 
-SMOOTHING = 0.35
-INERTIA = 0.3
-LARGEST_CHANGE = 3.0
+SMOOTHING = 0.3
+INERTIA, LEAST_INERTIA = 0.3, 0.03
 LEAST, MOST = 0.1, 1e6
 
 
 def rebalanced(factor: Floats, primal_move: Floats, dual_move: Floats, usual_move: Floats) -> Floats:
     """Moves are squared. One far below `usual_move`, that of others of its size, is noise and has no say."""
-    inertia = INERTIA * usual_move + 1e-300
+    move = primal_move + dual_move
+    inertia = INERTIA * np.maximum(usual_move - move, 0.0) + LEAST_INERTIA * move + 1e-300
     change = ((dual_move + inertia) / (primal_move + inertia)) ** (SMOOTHING / 2)
-    return np.clip(factor * np.clip(change, 1 / LARGEST_CHANGE, LARGEST_CHANGE), LEAST, MOST)
+    return np.clip(factor * change, LEAST, MOST)

@@ -16,7 +16,7 @@ from evmpi.station.kernel_steps import take_steps
 from evmpi.station.lanes import LANES, zero_lanes
 from evmpi.station.slots import Point, Slots, plugged_kw, rules_of
 
-STEPS = 12  # in a solve of effort 1
+STEPS = 16  # in a solve of effort 1
 RELAXATION = 1.8
 # Typical sizes, relative to a plug's rating and to the station's typical price. They affect only speed.
 FLOW_SHARE = 0.25

@@ -11,9 +11,11 @@ from evmpi.model.columns import Bools, Floats
 from evmpi.model.scenario import Scenario
 from evmpi.station import repair_steps as steps
 from evmpi.station.base import EXPECTED, RESERVE, Limits, Repair, Repaired
+from evmpi.station.handover import hand_over, paths_for
 from evmpi.station.slots import Point, Slots, rules_of
 
-MOST_TOP_UPS = 6
+MOST_TOP_UPS = 4
+MOST_HANDOVERS = 2
 
 
 class SessionRepair(Repair):
@@ -23,6 +25,8 @@ class SessionRepair(Repair):
         self._rules = rules_of(scenario)
         self._shape = len(scenario.stations), len(scenario.horizon)
         self._plug_kw = self._rules.max_kw[slots.session]
+        self._by_station = np.argsort(self._rules.station, kind="stable")
+        self._paths = paths_for(len(scenario.sessions), len(scenario.horizon))
         self._station = self._rules.station[slots.session]
         self._room_per_kwh = self._rules.step_hours[slots.step] / slots.hours
 
@@ -41,12 +45,21 @@ class SessionRepair(Repair):
         power_kw, recovery_kw = np.zeros_like(wanted_kw), np.zeros_like(wanted_kw)
         drawn_kw = np.zeros(self._shape)
         full = self._admit(wanted_kw, power_kw, drawn_kw, limits)
-        if limits.anywhere(bool(point.recovery_kw.any())):
-            # Before recovery has its room, a top-up must also outbid the reserve that it may displace.
-            displacing = cost_per_kwh + self._reserve_worth(slope)
-            self._top_up(displacing, power_kw, np.zeros_like(power_kw), drawn_kw, full, limits)
-            wanted_kw = np.maximum(np.minimum(point.recovery_kw, self._plug_kw - power_kw), 0.0)
-            full |= self._admit(wanted_kw, recovery_kw, drawn_kw, limits)
+        # Before recovery has its room, a top-up must also outbid the reserve that it may displace.
+        worth = self._reserve_worth(slope) if point.recovery_kw.any() else 0.0
+        dearer, cheaper = cost_per_kwh + worth, cost_per_kwh - worth
+        self._top_up(dearer, power_kw, recovery_kw, drawn_kw, full, limits)
+        for _ in range(MOST_HANDOVERS):
+            spare_kw = rules.station_max_kw[:, None] - drawn_kw
+            moves = hand_over(
+                slots, rules, self._by_station, self._paths, dearer, cheaper, full, spare_kw, power_kw
+            )
+            if not limits.anywhere(moves > 0):
+                break
+            self._top_up(dearer, power_kw, recovery_kw, drawn_kw, full, limits)
+
+        wanted_kw = np.maximum(np.minimum(point.recovery_kw, self._plug_kw - power_kw), 0.0)
+        full |= self._admit(wanted_kw, recovery_kw, drawn_kw, limits)
         self._top_up(cost_per_kwh, power_kw, recovery_kw, drawn_kw, full, limits)
         steps.match_reserve(slots, rules, power_kw, reserve_kw, recovery_kw)
 

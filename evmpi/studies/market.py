@@ -17,6 +17,7 @@ from evmpi.model.scenario import Scenario
 
 PLUGS = 4
 STATION_KW = 18.0
+HEADROOM = 0.97  # the share of a limit that the steady schedule may take
 STATIONS_PER_METER = 3
 STATIONS_PER_FEEDER = 18
 STATIONS_PER_RESERVE_GROUP = 18
@@ -46,7 +47,7 @@ def market(*, stations: int, seed: int = 0) -> Scenario:
     steady_kw = np.minimum(random.uniform(0, room_kwh) / gain_per_kw, max_kw)
 
     plugged = (arrival_min[:, None] < edges_min[1:]) & (departure_min[:, None] > edges_min[:-1])
-    crowding = add_by_row(steady_kw[:, None] * plugged, station, stations) / STATION_KW
+    crowding = add_by_row(steady_kw[:, None] * plugged, station, stations) / (HEADROOM * STATION_KW)
     steady_kw /= np.maximum((plugged * crowding[station]).max(axis=1), 1.0)
     need_kwh = np.floor(steady_kw * gain_per_kw * 1000) / 1000
     station_kw = add_by_row(steady_kw[:, None] * plugged, station, stations)
@@ -118,7 +119,7 @@ def _tariffs(random: np.random.Generator) -> Floats:
 def _feeder_limits_kw(steady_kw: Floats, hour: Ints) -> Floats:
     """Tightest in the evening, and just high enough for the steady schedule."""
     shape = 1 - 0.12 * _evening(hour)
-    return np.ceil((steady_kw / shape).max(axis=1, keepdims=True) * shape * 100) / 100
+    return np.ceil((steady_kw / shape).max(axis=1, keepdims=True) / HEADROOM * shape * 100) / 100
 
 
 def _names(prefix: str, numbers: Ints) -> Texts:

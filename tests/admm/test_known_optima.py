@@ -1,0 +1,47 @@
+"""The reference cases, through the command and on real ranks."""
+
+import pytest
+from support import run_evmpi, shared_path
+
+import evmpi
+
+OPTIMA = {
+    "two-stations": 1.4,
+    "awkward-sessions": 7.2,
+    "caltech-day": 31.324127,
+    "market-36": 882.189642,
+    "valley-59": 1119.858512,
+}
+LISTED_TO = 3e-6  # the optima are rounded, and come from a solver with a tolerance of its own
+
+
+def assert_optimal(result, case, tolerance=1e-3):
+    assert result.status == "solved"
+    assert evmpi.check(result) == []
+    assert result.lower_bound - LISTED_TO <= OPTIMA[case] <= result.cost + LISTED_TO
+    assert result.cost - OPTIMA[case] <= tolerance * result.cost
+
+
+@pytest.mark.parametrize("solver", ["kernel", "osqp"])
+@pytest.mark.parametrize("ranks", [1, 2, 5])
+@pytest.mark.parametrize("case", OPTIMA)
+def test_every_case_on_any_ranks(case, ranks, solver, tmp_path):
+    folder, out = shared_path("cases", case), tmp_path / "result.h5"
+    if ranks == 1:
+        evmpi.save_result(evmpi.solve(evmpi.load_scenario(folder), station_solver=solver), out)
+    else:
+        run_evmpi("solve", folder, "--ranks", ranks, "--station-solver", solver, "--out", out)
+    assert_optimal(evmpi.load_result(out), case)
+
+
+def test_one_rank_a_station(tmp_path):
+    out = tmp_path / "result.h5"
+    run_evmpi("solve", shared_path("cases", "market-36"), "--ranks", 36, "--out", out, timeout=280)
+    run_evmpi("check", out)
+    assert_optimal(evmpi.load_result(out), "market-36")
+
+
+@pytest.mark.parametrize("case", OPTIMA)
+def test_a_tight_tolerance_is_reached(case):
+    scenario = evmpi.load_scenario(shared_path("cases", case))
+    assert_optimal(evmpi.solve(scenario, station_solver="kernel", tolerance=1e-5), case, 1e-5)
