@@ -63,7 +63,10 @@ def _try(loss: str, ranks_left: int) -> Message:
     try:
         end = launch(["-m", "evmpi.parallel.probe", loss], plan, lambda message: None, StopRequest())
     except SolveError as error:
-        return {"error": str(error) if loss == "none" else "the job died or hung"}
+        return {
+            "error": "the job died or hung"
+            + ("".join(str(error).partition("\n")[1:]) if loss == "none" else "")
+        }
     if "error" not in end and end["ranks"] != ranks_left:
         end["error"] = f"counted {end['ranks']} ranks, not {ranks_left}"
     return end

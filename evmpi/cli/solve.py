@@ -8,6 +8,8 @@ from evmpi.cli.options import add_settings, at_least
 from evmpi.parallel.faults import UNITS, Faults
 from evmpi.parallel.launcher import Launch
 
+CHECKPOINT_EVERY_S = 30.0
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", metavar="SCENARIO", help="a scenario folder, or its scenario.toml")
@@ -37,7 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     job.add_argument(
         "--checkpoint-every",
         type=at_least(0.0),
-        default=30.0,
+        default=CHECKPOINT_EVERY_S,
         metavar="SECONDS",
         help="time between checkpoints (default: %(default)g)",
     )

@@ -23,6 +23,7 @@ from evmpi.parallel.faults import Faults
 from evmpi.parallel.joining import Shelf, read_once
 from evmpi.parallel.recovery import Entry
 from evmpi.parallel.signals import StopRequest
+from evmpi.parallel.usage import return_free_memory
 from evmpi.parallel.world import World
 
 PROGRESS_EVERY_S = 0.1
@@ -73,6 +74,7 @@ def solve_here(arguments: argparse.Namespace, world: World, reporter: Reporter, 
     if isinstance(inputs.start, Resumption) and world.rank == 0:
         reporter.note(f"resuming at iteration {inputs.start.iteration}")
     del inputs  # of the whole fleet's sessions, only the shelf's file is left
+    return_free_memory()
     status = solve.finish()
     assert isinstance(status, Status)
     return _exit_status(status)

@@ -75,6 +75,8 @@ def cut_guess(guess: Guess, block: Block) -> Guess:
     rows = {
         "feeder": block.feeders.rows,
         "feeder_reverse": block.feeders.rows,
+        "station": block.stations,
+        "plug": block.sessions,
         "meter": block.meters.rows,
         "reserve_group": block.reserve_groups.rows,
     }

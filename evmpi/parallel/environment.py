@@ -42,7 +42,7 @@ def require_one_job(world_size: int) -> None:
     if tasks and tasks > 1 and world_size == 1:
         raise InputError(
             f"{tasks} tasks were started, but MPI sees each as a separate job of one rank, so the launcher "
-            "does not match the MPI library; use --ranks, that library's own mpirun, or srun --mpi=pmix"
+            "does not match the MPI library; use that library's mpirun, as --ranks does, or srun --mpi=pmix"
         )
 
 

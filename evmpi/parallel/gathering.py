@@ -1,7 +1,9 @@
 """Putting the ranks' answers together. Schedules are mostly zeros, so only the rest travels."""
 
+import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,50 +12,51 @@ from evmpi.model.scenario import Scenario
 from evmpi.model.schedule import Schedule
 from evmpi.parallel.block import Block, Groups
 
-_BY_STEP = ("power_kw", "reserve_kw", "recovery_kw")
+_BY_SESSION = ("power_kw", "reserve_kw", "recovery_kw", "shortfall_kwh")
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """Some rows of a whole array, without their zeros."""
+
+    row_shape: tuple[int, ...]
+    cells: Ints  # positions in the flattened whole
+    values: Floats
+
+    @classmethod
+    def of(cls, rows: Ints, array: Floats) -> "_Rows":
+        width, flat = math.prod(array.shape[1:]), array.ravel()
+        cells = np.flatnonzero(flat != 0)
+        shift = (rows - np.arange(len(rows))) * width
+        return cls(array.shape[1:], cells + shift[cells // max(width, 1)], flat[cells])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Parcel:
     """One rank's part of a result."""
 
-    sessions: Ints
-    entries: dict[str, tuple[Ints, Floats]]  # cells of the whole sessions x steps array, and their values
-    rest: Schedule  # with nothing by step
-    prices: dict[str, tuple[str, Ints, Floats]]  # the kind, rows and prices of the groups that it leads
+    by_session: dict[str, _Rows]
+    generation: dict[str, Floats]  # whole, on any rank that has it
+    prices: dict[str, tuple[str, _Rows]]  # with their kind, for the groups that this rank leads
 
 
 def pack(block: Block, schedule: Schedule, prices: Mapping[str, tuple[Groups, Floats]]) -> Parcel:
-    steps = len(block.scenario.horizon)
-    shift = (block.sessions - np.arange(len(block.sessions))) * steps
-    entries = {}
-    for name in _BY_STEP:
-        values = getattr(schedule, name).ravel()
-        cells = np.flatnonzero(values != 0)
-        entries[name] = (cells + shift[cells // steps], values[cells])
-    nothing = np.empty(0)
+    arrays = {name: array for name, array in vars(schedule).items() if array is not None}
     return Parcel(
-        sessions=block.sessions,
-        entries=entries,
-        rest=replace(schedule, power_kw=nothing, reserve_kw=nothing, recovery_kw=nothing),
+        by_session={name: _Rows.of(block.sessions, arrays.pop(name)) for name in _BY_SESSION},
+        generation=arrays,
         prices={
-            name: (groups.kind, groups.rows[groups.leads], price[groups.leads])
+            name: (groups.kind, _Rows.of(groups.rows[groups.leads], price[groups.leads]))
             for name, (groups, price) in prices.items()
         },
     )
 
 
 def whole_schedule(scenario: Scenario, parcels: Sequence[Parcel]) -> Schedule:
-    """Sessions that no parcel holds get zeros. Generation comes whole from the first rank that has it."""
-    shape = (len(scenario.sessions), len(scenario.horizon))
-    by_step = {name: np.zeros(shape) for name in _BY_STEP}
-    shortfall_kwh = np.zeros(shape[0])
-    for parcel in parcels:
-        shortfall_kwh[parcel.sessions] = parcel.rest.shortfall_kwh
-        for name, (cells, values) in parcel.entries.items():
-            by_step[name].ravel()[cells] = values
-    rest = next((parcel.rest for parcel in parcels if parcel.rest.generation_kw is not None), parcels[0].rest)
-    return replace(rest, shortfall_kwh=shortfall_kwh, **by_step)
+    """Sessions that no parcel holds get zeros."""
+    count = len(scenario.sessions)
+    arrays = {name: _whole(count, [parcel.by_session[name] for parcel in parcels]) for name in _BY_SESSION}
+    return Schedule(**arrays, **next((parcel.generation for parcel in parcels if parcel.generation), {}))
 
 
 def whole_prices(scenario: Scenario, parcels: Sequence[Parcel]) -> dict[str, Floats]:
@@ -62,12 +65,19 @@ def whole_prices(scenario: Scenario, parcels: Sequence[Parcel]) -> dict[str, Flo
         "meter": len(scenario.meters),
         "reserve_group": len(scenario.reserve_groups),
         "fleet": 1,
+        "station": len(scenario.stations),
+        "session": len(scenario.sessions),
         "grid": scenario.grid.outputs.height if scenario.grid else 0,
     }
-    prices: dict[str, Floats] = {}
+    pieces = defaultdict(list)
     for parcel in parcels:
-        for name, (kind, rows, price) in parcel.prices.items():
-            if name not in prices:
-                prices[name] = np.zeros((counts[kind], *price.shape[1:]))
-            prices[name][rows] = price
-    return prices
+        for name, (kind, rows) in parcel.prices.items():
+            pieces[name, kind].append(rows)
+    return {name: _whole(counts[kind], rows) for (name, kind), rows in pieces.items()}
+
+
+def _whole(count: int, pieces: Sequence[_Rows]) -> Floats:
+    whole = np.zeros((count, *pieces[0].row_shape))
+    for piece in pieces:
+        whole.ravel()[piece.cells] = piece.values
+    return whole

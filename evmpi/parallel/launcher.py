@@ -69,7 +69,7 @@ class _Launcher:
             if restarts < most:
                 self.show({"kind": "note", "text": f"{ending}; restart {restarts + 1} of at most {most}"})
         said = "".join(f"\n  {line}" for line in self.output)
-        raise SolveError(f"{ending}, and no restart is left" + (f". It printed:{said}" if said else ""))
+        raise SolveError(f"{ending}, and no restart is left; `evmpi doctor` tests the MPI set-up{said}")
 
     def _watch(self, job: Job) -> Message | str:
         """The "end" message, or what went wrong."""

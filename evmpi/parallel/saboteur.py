@@ -29,9 +29,12 @@ class Saboteur:
         if len(self.ranks) == world.launched and (faults.cooperative or not is_watched()):
             raise InputError("that would kill every rank; spare one, or start more with --ranks")
         if self.ranks and not (faults.cooperative or world.survives_kills):
+            cure = (
+                "install Open MPI 5" if is_watched() else "start it with --ranks or `mpirun --with-ft ulfm`"
+            )
             raise InputError(
-                "a killed rank would end this job, because MPI runs without ULFM; start it with --ranks or "
-                "with Open MPI 5's `mpirun --with-ft ulfm`, or add --cooperative to let ranks leave instead"
+                f"a killed rank would end this job, because MPI runs without ULFM; {cure}, "
+                "or add --cooperative to let ranks leave instead"
             )
 
     def rounds_left(self, iteration: int) -> int:

@@ -1,5 +1,7 @@
 """What a solve takes in memory and messages."""
 
+import contextlib
+import ctypes
 import resource
 import sys
 from collections.abc import Sequence
@@ -29,6 +31,12 @@ def memory_mb() -> tuple[float, float]:
     except (OSError, IndexError):
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
         return peak / BYTES_PER_MB, peak / BYTES_PER_MB
+
+
+def return_free_memory() -> None:
+    """glibc keeps what a process has freed, such as all that it took to read a large scenario."""
+    with contextlib.suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def statistics_of(usages: Sequence[Usage], launched: int, iterations: int) -> dict[str, float]:
