@@ -20,6 +20,8 @@ _TABLE_OF_PRICE = {
     "feeder_reverse": "feeders",
     "meter": "meters",
     "reserve_group": "reserve_groups",
+    "station": "stations",
+    "plug": "sessions",
 }
 
 
