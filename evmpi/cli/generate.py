@@ -35,6 +35,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     scenario = _generate(arguments)
     save_scenario(scenario, arguments.out)
+    for note in scenario.notes:
+        print(f"Note: {note}")
     print(
         f"Wrote {arguments.out}: {len(scenario.stations):,} stations, {len(scenario.sessions):,} sessions, "
         f"{len(scenario.horizon):,} steps"

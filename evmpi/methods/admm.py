@@ -27,10 +27,11 @@ from evmpi.methods.admm_pace import Pace
 from evmpi.methods.admm_penalty import Penalties
 from evmpi.methods.base import Answer, Certificate, Method, Round
 from evmpi.methods.certifier import Certifier
-from evmpi.model.columns import Floats
+from evmpi.model.columns import Floats, Ints
 from evmpi.model.settings import Settings
 from evmpi.model.warm import Guess, WarmState
-from evmpi.parallel.block import Block, whole_block
+from evmpi.parallel.block import Block, Groups, whole_block
+from evmpi.station.base import LocalPrices
 from evmpi.station.choice import repair_for, solver_for, solver_name
 from evmpi.station.slots import Point, plugged_kw, slots_of
 
@@ -57,7 +58,12 @@ class Admm(Method):
         self._certifier = Certifier(block, self._slots, self._tariff, couplings, self._repair)
         self._pace = Pace(scenario, settings.tolerance)
         self._build_solver()
-        self._start(start)
+        if isinstance(start, Guess):
+            self._start_from_guess(start)
+        else:
+            self._start_from_state(start)
+        self._has_guess = isinstance(start, Guess) and scenario.grid is None
+        self._lower_bound, self._local_prices = -math.inf, self._solver.local_prices()
         self._apply_penalties()
 
     @classmethod
@@ -73,6 +79,8 @@ class Admm(Method):
             grid_projection.load_code()
 
     def advance(self, done: int, most: int) -> Round:
+        # A guess may be good enough as it is, and the first rounds will shake it.
+        certificate = self.certify() if self._has_guess and not self._pace.rounds else None
         slope = self._tariff.copy()
         for clones in self.clones:
             clones.add_slope(slope)
@@ -86,7 +94,8 @@ class Admm(Method):
             squares += clones.settle(profiles, kw, price)
         primal_kw, moved_kw, dual = np.sqrt(self.block.team.sum(squares)).tolist()
 
-        certificate = self.certify() if self._pace.count_round() else None
+        if self._pace.count_round():
+            certificate = self.certify()
         self._retune()
         return Round(
             primal_residual=primal_kw,
@@ -104,11 +113,18 @@ class Admm(Method):
     def certify(self) -> Certificate:
         prices = [clones.price for clones in self.clones]
         certificate = self._certifier.certify(self._solver.point(), prices, self._solver.lower_bound)
+        if certificate.lower_bound > self._lower_bound:
+            self._lower_bound, self._local_prices = certificate.lower_bound, self._solver.local_prices()
         self._pace.note(certificate)
         return certificate
 
     def answer(self) -> Answer:
-        return replace(self._certifier.answer(), notes=self._pace.notes())
+        answer, block, local = self._certifier.answer(), self.block, self._local_prices
+        if local:
+            plug_price = self._slots.unpack(local.plug, len(block.scenario.horizon))
+            answer.prices["station"] = _each_alone("station", block.stations), local.station
+            answer.prices["plug"] = _each_alone("session", block.sessions), plug_price
+        return replace(answer, notes=self._pace.notes())
 
     def state(self) -> WarmState:
         state = self._solver.state()
@@ -125,25 +141,33 @@ class Admm(Method):
             name, scenario, self._slots, batteries=self._batteries, precise=self._precise
         )
 
-    def _start(self, start: WarmState | Guess | None) -> None:
-        point = Point(*np.zeros((3, len(self._slots.step))))
-        if isinstance(start, Guess):
-            guess = start.schedule
-            point = Point(*map(self._slots.pack, (guess.power_kw, guess.reserve_kw, guess.recovery_kw)))
-            profiles = self._repair.profiles(point)
+    def _start_from_state(self, state: WarmState | None) -> None:
+        if state is not None:
             for clones in self.clones:
-                clones.kw = profiles[clones.coupling.profile].copy()
-                price = start.prices.get(clones.coupling.name)
-                if price is not None and price.shape == clones.price.shape:
-                    clones.set_price(clones.coupling.project(price))
-        elif start is not None:
-            for clones in self.clones:
-                clones.restore(start)
+                clones.restore(state)
             if self._certifier.dispatch:
-                self._certifier.dispatch.restore(start)
-        self._solver.start_from(point, self._certifier.slope_at([clones.price for clones in self.clones]))
-        if isinstance(start, WarmState):
-            self._solver.restore(start)
+                self._certifier.dispatch.restore(state)
+        self._solver.start_from(Point(*np.zeros((3, len(self._slots.step)))), self._slope_at_prices())
+        if state is not None:
+            self._solver.restore(state)
+
+    def _start_from_guess(self, guess: Guess) -> None:
+        schedule, prices, pack = guess.schedule, guess.prices, self._slots.pack
+        point = Point(pack(schedule.power_kw), pack(schedule.reserve_kw), pack(schedule.recovery_kw))
+        profiles = self._repair.profiles(point)
+        for clones in self.clones:
+            clones.kw = profiles[clones.coupling.profile].copy()
+            price = prices.get(clones.coupling.name)
+            if price is not None and price.shape == clones.price.shape:
+                clones.set_price(clones.coupling.project(price))
+        if "station" in prices and "plug" in prices:
+            local = LocalPrices(prices["station"], pack(prices["plug"]))
+            self._solver.resume(point, self._slope_at_prices(), local)
+        else:
+            self._solver.start_from(point, self._slope_at_prices())
+
+    def _slope_at_prices(self) -> Floats:
+        return self._certifier.slope_at([clones.price for clones in self.clones])
 
     def _retune(self) -> None:
         if self._penalties.adapt(self._pace.rounds):
@@ -155,3 +179,7 @@ class Admm(Method):
 
     def _apply_penalties(self) -> None:
         self._solver.set_curvature(self._penalties.curvature(), self._penalties.station_price_per_kw)
+
+
+def _each_alone(kind: str, rows: Ints) -> Groups:
+    return Groups(kind=kind, rows=rows, member=np.arange(len(rows)), leads=np.ones(len(rows), dtype=bool))

@@ -4,7 +4,7 @@ from evmpi.methods.base import Certificate
 from evmpi.model.scenario import Scenario
 
 ROUNDS_PER_EFFORT, MOST_EFFORT = 200, 8.0
-FIRST_PROOF = 5
+FIRST_PROOF = 8
 SINGLE_PRECISION_GAP, SINGLE_PRECISION_ROUNDS = 1e-5, 800
 PATIENCE = 2000
 
@@ -39,7 +39,7 @@ class Pace:
         self._last, rounds = certificate, self.rounds
         excess = max(certificate.gap / certificate.wanted_gap(self._scenario, self._tolerance), 1.0)
         expected = rounds * (excess**0.5 - 1.0)
-        self._next_proof = rounds + int(min(max(expected, 3 + rounds / 20), 20 + rounds / 2, 200))
+        self._next_proof = rounds + int(min(max(expected, 5 + rounds / 20), 20 + rounds / 2, 200))
 
         if certificate.gap < 0.99 * self._milestone_gap:
             self._milestone_round, self._milestone_gap = rounds, certificate.gap

@@ -19,6 +19,14 @@ from evmpi.station.slots import Point
 WORST, EXPECTED, RESERVE, LOWEST = range(4)
 
 
+@dataclass(frozen=True, eq=False)
+class LocalPrices:
+    """What one more kW of a limit inside a station would save."""
+
+    station: Floats  # stations x steps
+    plug: Floats  # by slot
+
+
 class StationSolver(ABC):
     """Solves the local problems of a block's stations, each time from where it last stopped."""
 
@@ -43,6 +51,14 @@ class StationSolver(ABC):
     @abstractmethod
     def start_from(self, point: Point, slope: Floats) -> None:
         """Take up a guess that is nearly optimal for this slope and no curvature."""
+
+    def local_prices(self) -> LocalPrices | None:
+        """The multipliers behind the last bound, if the solver can start from them again."""
+        return None
+
+    def resume(self, point: Point, slope: Floats, prices: LocalPrices) -> None:
+        """As `start_from`, with the multipliers that go with the guess."""
+        self.start_from(point, slope)
 
     @abstractmethod
     def state(self) -> WarmState: ...

@@ -8,7 +8,7 @@ from evmpi.model.warm import WarmState
 from evmpi.station import kernel_fields as fields
 from evmpi.station import kernel_sizes as sizes
 from evmpi.station.balance import rebalanced
-from evmpi.station.base import WORST, StationSolver
+from evmpi.station.base import WORST, LocalPrices, StationSolver
 from evmpi.station.bound import bound_sessions
 from evmpi.station.kernel_cells import read_values, write_rules, write_values
 from evmpi.station.kernel_layout import layout_of
@@ -61,6 +61,8 @@ class KernelSolver(StationSolver):
             zero_lanes(row_count, 3, dtype),
         )
         self._has_moved = False
+        self._prices: LocalPrices | None = None
+        self._resumed_prices: LocalPrices | None = None  # good until the first step
         self._values: tuple[Point, Floats, Floats] | None = None
 
     def set_curvature(self, curvature: Floats, price_per_kw: Floats) -> None:
@@ -82,7 +84,7 @@ class KernelSolver(StationSolver):
     def solve(self, slope: Floats, effort: float) -> Floats:
         profiles = np.zeros((3, *self._shape))
         take_steps(self._bundles, slope, max(round(STEPS * effort), 1), RELAXATION, profiles)
-        self._values, self._has_moved = None, True
+        self._values, self._resumed_prices, self._has_moved = None, None, True
         return profiles
 
     def point(self) -> Point:
@@ -90,20 +92,27 @@ class KernelSolver(StationSolver):
 
     def lower_bound(self, slope: Floats) -> float:
         _, plug_price, energy_price = self._read()
-        limit_price = self._limit_price(slope)
-        slope = slope.copy()
-        slope[WORST] += limit_price
-        bound = bound_sessions(
-            self._slots, self._rules, slope, plug_price, energy_price.copy(), np.empty_like(plug_price)
-        )
-        return bound - float((limit_price * self._limit_kw).sum())
+        self._prices = self._resumed_prices or LocalPrices(self._limit_price(slope), plug_price)
+        bound, _ = self._price_sessions(slope, self._prices, energy_price.copy())
+        return bound - float(np.vdot(self._prices.station, self._limit_kw))
+
+    def local_prices(self) -> LocalPrices | None:
+        return self._prices
 
     def start_from(self, point: Point, slope: Floats) -> None:
-        plug_price, cost_per_kwh = np.zeros((2, len(point.power_kw)))
+        """Each session starts from the multipliers that it would have alone."""
+        alone = LocalPrices(np.zeros(self._shape), np.zeros(len(point.power_kw)))
         energy_price = np.zeros(len(self._rules.station))
-        bound_sessions(self._slots, self._rules, slope, plug_price, energy_price, cost_per_kwh)
+        _, cost_per_kwh = self._price_sessions(slope, alone, energy_price)
         plug_price = np.maximum(energy_price[self._slots.session] - cost_per_kwh, 0.0) * self._slots.hours
         self._write(point, plug_price, energy_price, slope)
+
+    def resume(self, point: Point, slope: Floats, prices: LocalPrices) -> None:
+        prices = LocalPrices(np.maximum(prices.station, 0.0) * self._can_bind, np.maximum(prices.plug, 0.0))
+        energy_price = np.zeros(len(self._rules.station))
+        self._price_sessions(slope, prices, energy_price)
+        self._write(point, prices.plug, energy_price, _with_limit_price(slope, prices))
+        self._resumed_prices = prices
 
     def state(self) -> WarmState:
         point, plug_price, energy_price = self._read()
@@ -131,6 +140,14 @@ class KernelSolver(StationSolver):
             np.array(state.by_session["energy_price"]),
             state.by_station["kernel_price"].transpose(1, 0, 2),
         )
+
+    def _price_sessions(
+        self, slope: Floats, prices: LocalPrices, energy_price: Floats
+    ) -> tuple[float, Floats]:
+        """The sessions' bound and each slot's cost of a kWh. Makes `energy_price` optimal."""
+        slope, cost_per_kwh = _with_limit_price(slope, prices), np.empty_like(prices.plug)
+        bound = bound_sessions(self._slots, self._rules, slope, prices.plug, energy_price, cost_per_kwh)
+        return bound, cost_per_kwh
 
     def _rebalance(self) -> None:
         seated = self._layout.station != NONE
@@ -182,3 +199,9 @@ class KernelSolver(StationSolver):
         by_station = np.zeros(self._shape)
         by_station[station[station != NONE]] = by_seat[station != NONE]
         return by_station
+
+
+def _with_limit_price(slope: Floats, prices: LocalPrices) -> Floats:
+    slope = slope.copy()
+    slope[WORST] += prices.station
+    return slope

@@ -1,0 +1,213 @@
+"""evmpi beside the central solvers, on the same fleets in the same run, and each target beside its figure.
+
+    python scripts/benchmark.py            # everything: about 20 minutes
+    python scripts/benchmark.py --quick    # 1,152 stations beside HiGHS hipdlp: about a minute
+
+Exits with 1 if a target is missed.
+"""
+
+import argparse
+import math
+import sys
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from statistics import median
+
+from benchmark_peers import PEERS
+from benchmark_runs import Run, run_evmpi, run_peer, uneven_fleet
+
+import evmpi
+from evmpi.studies.carry import remaining
+from evmpi.studies.market import market
+
+ROOT = Path(__file__).resolve().parent.parent
+CALTECH_DAY = ROOT.parent / "shared" / "cases" / "caltech-day"
+PAPER_STATIONS = 1152
+MARKET_LIMIT_S = 300
+# Assumed, not measured: the time of one message, and of each byte in it.
+NETWORKS = {"cluster (5 us, 10 Gbit/s)": (5e-6, 8e-10), "wide area (20 ms, 10 Mbit/s)": (20e-3, 8e-7)}
+
+
+@dataclass
+class Bench:
+    scratch: Path
+    cap_s: float
+    repeats: int
+    missed: list[str] = field(default_factory=list)
+    targets: list[str] = field(default_factory=list)
+
+    def saved(self, name: str, make: Callable[[], evmpi.Scenario]) -> Path:
+        if not (folder := self.scratch / name).exists():
+            evmpi.save_scenario(make(), folder)
+        return folder
+
+    def market(self, stations: int, seed: int = 1) -> Path:
+        return self.saved(f"market-{stations}-{seed}", lambda: market(stations=stations, seed=seed))
+
+    def solve(self, folder: Path, *options: object, ranks: int = 2) -> Run:
+        return self.in_turn((folder, "--ranks", ranks, *options))[0]
+
+    def in_turn(self, *commands: tuple) -> list[Run]:
+        """The median run of each. They take turns, so that a noisy spell meets them all alike."""
+        out = self.scratch / "result.h5"
+        turns = [[run_evmpi(first, out, *rest) for first, *rest in commands] for _ in range(self.repeats)]
+        return [
+            sorted(runs, key=lambda run: run.seconds)[len(runs) // 2] for runs in zip(*turns, strict=True)
+        ]
+
+    def target(self, what: str, value: float, *, least: float = -math.inf, most: float = math.inf) -> None:
+        wanted = f"at least {least:g}" if most == math.inf else f"at most {most:g}"
+        is_met = least <= value <= most
+        self.targets.append(f"{what:<66}{value:>9.2f}   {wanted:<14}{'met' if is_met else 'MISSED'}")
+        if not is_met:
+            self.missed.append(what)
+
+
+def compare(bench: Bench, folder: Path, peers: list[str], cap_s: float) -> tuple[Run, float]:
+    """evmpi's run and the fastest peer's time. A peer that reaches the cap is taken off the list."""
+    ours, fastest_s = bench.solve(folder), cap_s
+    print(
+        f"\n{folder.name}: {len(ours.result.scenario.sessions):,} sessions, {ours.result.iterations} rounds"
+    )
+    print("  solver       solve s  process s  peak MB  cost over bound  excess kW")
+    show("evmpi", ours, ours.result.lower_bound)
+    for peer in list(peers):
+        run = run_peer(peer, folder, cap_s)
+        if isinstance(run, str):
+            print(f"  {peer:<10}{run:>10}", flush=True)
+            peers.remove(peer)
+        else:
+            show(peer, run, ours.result.lower_bound)
+            fastest_s = min(fastest_s, run.seconds)
+    return ours, fastest_s
+
+
+def show(name: str, run: Run, bound: float) -> None:
+    figures = f"{run.seconds:>10.2f}{run.process_seconds:>11.2f}{run.memory_mb:>9.0f}"
+    print(
+        f"  {name:<10}{figures}{(run.cost - bound) / abs(bound):>17.1e}{run.violation_kw:>11.1e}", flush=True
+    )
+
+
+def against_peers(bench: Bench, sizes: list[int], seeds: int, peers: list[str]) -> None:
+    for stations in sizes:
+        pairs = [
+            compare(bench, bench.market(stations, seed + 1), peers, bench.cap_s) for seed in range(seeds)
+        ]
+    ratio = min(fastest_s / ours.seconds for ours, fastest_s in pairs)
+    bench.target("1,152 stations: fastest peer's time over ours, worst seed", ratio, least=6)
+    bench.target("1,152 stations: peak MB of a rank", max(ours.memory_mb for ours, _ in pairs), most=500)
+
+
+def other_fleets(bench: Bench) -> None:
+    uneven = bench.saved("uneven-1152", lambda: uneven_fleet(PAPER_STATIONS, 1))
+    ours, fastest_s = compare(bench, uneven, list(PEERS), bench.cap_s)
+    print(f"  fastest peer's time over ours: {fastest_s / ours.seconds:.1f}")
+    compare(bench, bench.market(10 * PAPER_STATIONS), ["hipdlp"], 5 * bench.cap_s)
+
+
+def scaling(bench: Bench) -> None:
+    small, large = bench.market(PAPER_STATIONS), bench.market(10 * PAPER_STATIONS)
+    one, two, ten = bench.in_turn((small, "--ranks", 1), (small, "--ranks", 2), (large, "--ranks", 2))
+    print(
+        f"\n1,152 stations: {one.seconds:.2f} s on 1 rank, {two.seconds:.2f} on 2; 11,520: {ten.seconds:.2f}"
+    )
+    bench.target("1,152 stations: time on 1 rank over time on 2", one.seconds / two.seconds, least=1.7)
+    bench.target("11,520 over 1,152 stations: time", ten.seconds / two.seconds, most=12)
+    bench.target("11,520 over 1,152 stations: peak memory", ten.memory_mb / two.memory_mb, most=12)
+    bench.target(
+        "11,520 over 1,152 stations: rounds", ten.result.iterations / two.result.iterations, most=1.5
+    )
+
+
+def warm_start(bench: Bench) -> None:
+    ratios, earlier_file = [], bench.scratch / "earlier.h5"
+    print("\nFive minutes later, with the first step carried out")
+    for seed, is_shifted in (1, False), (2, False), (3, False), (1, True):
+        earlier = run_evmpi(bench.market(PAPER_STATIONS, seed), earlier_file, "--ranks", 2).result
+        step_s = earlier.scenario.horizon.step_s if is_shifted else None
+        later = bench.scratch / f"later-{seed}-{is_shifted}"
+        evmpi.save_scenario(remaining(earlier.scenario, earlier.schedule, 300, step_s), later)
+        cold, warm = bench.in_turn((later, "--ranks", 2), (later, "--ranks", 2, "--warm-start", earlier_file))
+        print(
+            f"  seed {seed}, {'every step edge moved' if is_shifted else 'on the steps that are left'}: "
+            f"cold {cold.seconds:.2f} s in {cold.result.iterations} rounds, "
+            f"warm {warm.seconds:.2f} s in {warm.result.iterations}"
+        )
+        if not is_shifted:
+            ratios.append(cold.seconds / warm.seconds)
+    bench.target("re-solve on the steps that are left: cold over warm, median", median(ratios), least=3)
+
+
+def start_up(bench: Bench) -> None:
+    folder = CALTECH_DAY if CALTECH_DAY.exists() else ROOT / "scenarios" / "depot"
+    out, cache = bench.scratch / "result.h5", bench.scratch / "empty-cache"
+    cold_s, *warm = (run_evmpi(folder, out, "--ranks", 2, cache=cache).process_seconds for _ in range(4))
+    print(f"\n{folder.name}, whole process: {cold_s:.1f} s on the first run, then {median(warm):.2f} s")
+    bench.target(f"{folder.name}: whole process, warm, s", median(warm), most=2)
+    bench.target(f"{folder.name}: the first run's compile, s", cold_s - median(warm), most=20)
+
+
+def projection(bench: Bench) -> None:
+    """From the work and the traffic of a round here, to machines that we do not have."""
+    out, small = bench.scratch / "result.h5", bench.market(36)
+    spread = run_evmpi(small, out, "--ranks", 36).result
+    messages, sent = (spread.statistics[f"{name}_per_round"] / 36 for name in ("messages", "bytes"))
+    print(
+        f"\nOne station a rank, 36 ranks: {messages:.1f} collectives and {sent:,.0f} bytes a rank and round"
+    )
+    print("Projection, not a measurement. Every collective is taken as a tree over all ranks.")
+    cases = [
+        ("1,152 ranks of 1 station, osqp", small, "osqp", PAPER_STATIONS, 1),
+        ("100,000 ranks of 1 station, osqp", small, "osqp", 100_000, 1),
+        ("100,000 stations on 100 ranks, kernel", bench.market(PAPER_STATIONS), "kernel", 100, 1000),
+    ]
+    for name, folder, solver, ranks, stations_a_rank in cases:
+        result = bench.solve(folder, "--station-solver", solver, ranks=1).result
+        station_s = result.solve_seconds / result.iterations / len(result.scenario.stations)
+        # A block sends no more than its stations would alone. The slowest rank takes twice the mean.
+        rounds, compute_s = 1.5 * result.iterations, 2 * station_s * stations_a_rank
+        print(f"  {name}: {station_s * 1e6:,.0f} us a station and round, {rounds:.0f} rounds")
+        for network, (message_s, byte_s) in NETWORKS.items():
+            talk_s = math.ceil(math.log2(ranks)) * (messages * message_s + sent * stations_a_rank * byte_s)
+            print(f"    {network}: {rounds * (compute_s + talk_s):,.1f} s of the market's {MARKET_LIMIT_S} s")
+
+
+PARTS = {
+    "fleets": other_fleets,
+    "scaling": scaling,
+    "warm": warm_start,
+    "start": start_up,
+    "projection": projection,
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--quick", action="store_true", help="one fleet and one peer")
+    parser.add_argument("--only", nargs="+", choices=["peers", *PARTS], help="these parts alone")
+    parser.add_argument("--cap", type=float, default=45, metavar="SECONDS", help="for a peer (default: 45)")
+    parser.add_argument("--seeds", type=int, default=3, help="fleets of each size (default: 3)")
+    parser.add_argument("--repeats", type=int, default=3, help="runs of evmpi for a median (default: 3)")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(Path(scratch), arguments.cap, arguments.repeats)
+        run_evmpi(bench.market(36), bench.scratch / "result.h5")  # so that no timed run compiles
+        chosen = [] if arguments.quick else arguments.only or ["peers", *PARTS]
+        if arguments.quick:
+            against_peers(bench, [PAPER_STATIONS], 1, ["hipdlp"])
+        if "peers" in chosen:
+            against_peers(bench, [36, 144, 288, PAPER_STATIONS], arguments.seeds, list(PEERS))
+        for name, part in PARTS.items():
+            if name in chosen:
+                part(bench)
+    print("\nTargets", *bench.targets, sep="\n")
+    return 1 if bench.missed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
