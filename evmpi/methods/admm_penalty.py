@@ -24,7 +24,7 @@ FIRST_PAUSE, LONGEST_PAUSE, PAUSE_SHARE = 10, 300, 0.15  # rounds between change
 class Penalties:
     def __init__(self, block: Block, plugged_kw: Floats, tariff: Floats, clones: list[Clones]) -> None:
         self._block, self._clones, self._shape = block, clones, tariff.shape
-        step_hours, price = block.scenario.horizon.step_hours, _typical_price(block, plugged_kw, tariff)
+        step_hours, price = block.scenario.horizon.step_hours, typical_price(block, plugged_kw, tariff)
         self._softness = plugged_kw / (PENALTY * price * step_hours)
         self._size_kw = [(plugged_kw * each.coupling.active).sum(axis=1) for each in clones]
         self.station_price_per_kw = (
@@ -67,7 +67,7 @@ class Penalties:
         return True
 
 
-def _typical_price(block: Block, plugged_kw: Floats, tariff: Floats) -> float:
+def typical_price(block: Block, plugged_kw: Floats, tariff: Floats) -> float:
     """Per kWh, how much is at stake in moving energy from one step to another. Communicates."""
     scenario, objective = block.scenario, block.scenario.objective
     step_hours, size_kw = scenario.horizon.step_hours, plugged_kw.max(axis=1)
