@@ -138,6 +138,7 @@ class NetLoad(TotalLoad):
         self.dispatch = dispatch
         self._base_kw = self._base_kw - dispatch.generators.idle_kw.sum(axis=0)
         dispatch.enter(self.name)
+        dispatch.load_price = self.first_price()
 
     def _supplied_kw(self, values: Floats) -> Floats:
         return (self.dispatch.is_kw * values).sum(axis=0)

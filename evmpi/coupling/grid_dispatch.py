@@ -8,10 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from evmpi.coupling.base import RELAXATION
-from evmpi.model.columns import Floats
+from evmpi.model.columns import Floats, Ints
 from evmpi.model.grid import Generators
 from evmpi.model.schedule import Schedule
 from evmpi.model.warm import WarmState
+
+AT_STAKE = 0.3
 
 
 class Dispatch:
@@ -26,6 +28,7 @@ class Dispatch:
             self.is_kw * np.tile(generators.price, (2, 1)) * step_hours + 2 * self.quadratic * self.idle
         )
         self.idle_cost = generators.cost(generators.idle_kw, step_hours)
+        self.load_price: Floats = np.zeros(len(step_hours))  # roughly, what a kW less of total load saves
         self.iterate = np.zeros(self.idle.shape)
         self.feasible = self.iterate  # what the repair in progress has made of it
         self.pending = self.iterate  # what that repair has yet to admit
@@ -36,13 +39,17 @@ class Dispatch:
         self._clones[coupling] = np.zeros((2, *self.idle.shape))
 
     def soften(self, softness_per_kw: float) -> None:
-        self.softness = softness_per_kw * np.maximum(self.most - self.least, 1e-9)
-
-    def nearest(self, target: Floats, penalty: Floats) -> Floats:
-        """The least of the cost plus penalty / 2 * (x - target)^2: equations (25) and (26) of Zhang."""
-        return np.clip(
-            (penalty * target - self.linear) / (penalty + 2 * self.quadratic), self.least, self.most
+        """As soft as the stations for their size, unless more is at stake in a generator's kW than in theirs."""
+        span = np.maximum(self.most - self.least, 1e-9)
+        at_stake = np.abs(self.linear - self.is_kw * self.load_price) + 2 * self.quadratic * span
+        self.softness = span / np.maximum(
+            1 / softness_per_kw, AT_STAKE * at_stake[: len(self.generators)].mean()
         )
+
+    def nearest(self, target: Floats, penalty: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """The least of the cost plus penalty / 2 * (x - target)^2: equations (25) and (26) of Zhang."""
+        free = (penalty * target - self.linear[rows]) / (penalty + 2 * self.quadratic[rows])
+        return np.clip(free, self.least[rows], self.most[rows])
 
     def step(self) -> None:
         clone, multiplier = np.mean(list(self._clones.values()), axis=0)

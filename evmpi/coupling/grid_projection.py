@@ -38,11 +38,19 @@ class WorkingSet:
             self.slack = np.hstack([self.slack[:, used], self._rows.slack(fresh).T]).copy()
             self.multiplier = np.hstack([self.multiplier[:, used], blank]).copy()
             self.member = np.hstack([self.member[:, used], blank > 0]).copy()
-        order = np.argsort(self.keys)
-        cells = steps, order[np.searchsorted(self.keys, keys, sorter=order)]
+        cells = steps, self._places(keys)
         is_new = not self.member[cells].all()
         self.member[cells] = True
         return is_new
+
+    def _places(self, keys: Ints) -> Ints:
+        order = np.argsort(self.keys)
+        return order[np.searchsorted(self.keys, keys, sorter=order)]
+
+    def start_from(self, price: Floats) -> None:
+        keys, steps, multiplier = self._rows.multipliers(price)
+        self.join(keys, steps)
+        self.multiplier[steps, self._places(keys)] = multiplier
 
     def watch(self, inputs: Floats) -> bool:
         """Check the whole feeder at these inputs, and renew the set. Whether any row joined."""

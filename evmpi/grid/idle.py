@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from evmpi.model.columns import Floats
+from evmpi.model.columns import Bools, Floats
 from evmpi.model.grid import Grid
 from evmpi.model.grid_flow import LinearFlow
 
@@ -10,6 +10,7 @@ CUSHION = 4e-3  # in squared pu, or as a share of a rating: room to aim for insi
 CUSHION_WEIGHT = 0.1  # against 1 for a breach
 MOVE_WEIGHT = 2e-4  # the least gain that is worth a generator's whole range
 FLOW_SIDES = 16
+JOINING, MOST_ROWS = 6, 400
 
 
 def idle_dispatch(grid: Grid) -> tuple[Floats, Floats] | None:
@@ -32,31 +33,33 @@ def idle_dispatch(grid: Grid) -> tuple[Floats, Floats] | None:
 
     bounds = np.concatenate([-(nodes.min_pu**2), nodes.max_pu**2, np.ones(FLOW_SIDES * len(rated))])
     slopes, excess = measured(flow.response(np.eye(len(idle)))), measured(flow.base) - bounds[:, None]
-    move = np.zeros(idle.shape)
+    move, watched = np.zeros(idle.shape), np.zeros(len(excess), dtype=bool)
     for step in np.flatnonzero(excess.max(axis=0) > 0):
-        move[:, step] = _least_breach(slopes, excess[:, step], least[:, step], most[:, step])
+        watched &= watched.sum() < MOST_ROWS  # the rows of one step are a start for the next, up to a point
+        move[:, step] = _least_breach(slopes, excess[:, step], least[:, step], most[:, step], watched)
     if np.abs(slopes @ move).max() < 1e-5:
         return None
     kw, kvar = np.split(idle + np.clip(move, least, most), 2)
     return kw, kvar
 
 
-def _least_breach(slopes: Floats, excess: Floats, least: Floats, most: Floats) -> Floats:
-    """A linear program in moves up and down, cushion used and breaches, on the rows that matter."""
+def _least_breach(slopes: Floats, excess: Floats, least: Floats, most: Floats, watched: Bools) -> Floats:
+    """A linear program in moves up and down, cushion used and breaches. Adds to the rows `watched`."""
     from scipy.optimize import linprog
-    from scipy.sparse import csr_array, eye_array, hstack
 
     span = np.maximum(most - least, 1e-9)
-    watched, move = np.zeros(len(excess), dtype=bool), np.zeros(len(span))
-    while (fresh := (excess + slopes @ move > -CUSHION) & ~watched).any():
-        watched |= fresh
-        count, scaled = int(watched.sum()), csr_array(slopes[watched] * span)
+    while True:
+        count, scaled = int(watched.sum()), slopes[watched] * span
+        tops = np.concatenate([most / span, -least / span, np.repeat([CUSHION, np.inf], count)])
         solution = linprog(
             np.repeat([MOVE_WEIGHT, CUSHION_WEIGHT, 1.0], [2 * len(span), count, count]),
-            A_ub=hstack([scaled, -scaled, -eye_array(count), -eye_array(count)]),
+            A_ub=np.hstack([scaled, -scaled, -np.eye(count), -np.eye(count)]),
             b_ub=-excess[watched] - CUSHION,
-            bounds=[(0, top) for top in [*most / span, *-least / span, *[CUSHION] * count, *[None] * count]],
+            bounds=np.column_stack([np.zeros(len(tops)), tops]),
         )
         up, down = solution.x[: 2 * len(span)].reshape(2, -1)
-        move = (up - down) * span
-    return move
+        left = np.where(watched, -np.inf, excess + slopes @ ((up - down) * span))
+        worst = np.argsort(-left)[: max(JOINING, count // 2)]
+        if left.max() <= -CUSHION or count >= MOST_ROWS:
+            return (up - down) * span
+        watched[worst[left[worst] > -CUSHION]] = True

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from evmpi.model.columns import NONE, Floats, Ints
+from evmpi.model.columns import NONE, Bools, Floats, Ints
 from evmpi.model.grid_flow import LinearFlow
 
 SIDES = 720
@@ -35,12 +35,10 @@ class LimitRows:
         """Limits x steps: how far each node and flow is beyond its nearest row, and that row's key."""
         squared, kw, kvar = np.split(self.flow.base + self.flow.response(inputs), self._cuts)
         below, above = self.low - squared, squared - self.high
-        side = np.rint(np.arctan2(kvar, kw) * (SIDES / (2 * np.pi))).astype(np.int64) % SIDES
+        side = _side(kw, kvar)
         angle = side * (2 * np.pi / SIDES)
         beyond = (kw * np.cos(angle) + kvar * np.sin(angle) - self.radius_kva) * self.per_kva[:, None]
-        node_key = np.arange(self.nodes)[:, None] + self.nodes * (above > below)
-        flow_key = 2 * self.nodes + SIDES * np.arange(self.flows)[:, None] + side
-        return np.vstack([np.maximum(below, above), beyond]), np.vstack([node_key, flow_key])
+        return np.vstack([np.maximum(below, above), beyond]), self._keys(above > below, side)
 
     @property
     def _cuts(self) -> list[int]:
@@ -61,7 +59,20 @@ class LimitRows:
 
     def slopes(self, keys: Ints) -> Floats:
         """Keys x inputs."""
-        return self.flow.slopes(self.directions(keys))
+        directions = self.directions(keys)
+        used = np.unique(directions.indices)
+        return directions[:, used] @ self.flow.output_slopes(used)
+
+    def multipliers(self, price: Floats) -> tuple[Ints, Ints, Floats]:
+        """The keys, steps and multipliers of the rows that come nearest to this price on the outputs."""
+        on_squared, on_kw, on_kvar = np.split(price, self._cuts)
+        size = np.vstack([np.abs(on_squared), np.hypot(on_kw, on_kvar) / self.per_kva[:, None]])
+        place, step = np.nonzero(size)
+        return self._keys(on_squared > 0, _side(on_kw, on_kvar))[place, step], step, size[place, step]
+
+    def _keys(self, is_upper: Bools, side: Ints) -> Ints:
+        node_key = np.arange(self.nodes)[:, None] + self.nodes * is_upper
+        return np.vstack([node_key, 2 * self.nodes + SIDES * np.arange(self.flows)[:, None] + side])
 
     def slack(self, keys: Ints) -> Floats:
         """Keys x steps, above 0. Infinite where a flow has no limit in that step."""
@@ -112,3 +123,7 @@ class LimitRows:
         leaves = limited & (length + 2 * along > inside)
         root = (np.sqrt(along**2 + length * inside) - along) / np.where(leaves, length, 1.0)
         return np.minimum(share, np.where(leaves, root, 1.0).min(axis=0))
+
+
+def _side(kw: Floats, kvar: Floats) -> Ints:
+    return np.rint(np.arctan2(kvar, kw) * (SIDES / (2 * np.pi))).astype(np.int64) % SIDES

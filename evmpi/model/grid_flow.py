@@ -105,24 +105,36 @@ class LinearFlow:
         point, node, back, share = legs_of(self.grid.buses, points)
         return drawn_currents(self.grid.nodes.reference_pu, node, back, kva[point] * share, point)
 
+    def solve(self, currents: Floats) -> Floats:
+        """The grid's state when these currents are drawn."""
+        return self._factors.solve(currents)
+
+    def adjoint(self, price: Floats) -> Floats:
+        """What these prices on the outputs make each drawn current cost."""
+        return self._factors.solve(self._outputs.T @ price, trans="T")
+
     def response_to(self, currents: Floats) -> Floats:
-        return self._outputs @ self._factors.solve(currents)
+        return self._outputs @ self.solve(currents)
 
     def response(self, inputs: Floats) -> Floats:
         """Outputs x steps: the change from the base that these inputs x steps make."""
         return self.response_to(self.inputs @ inputs) if self._slopes is None else self._slopes @ inputs
 
-    def slopes(self, directions: Any) -> Floats:
-        """Directions x inputs: the slopes of these sparse combinations of the outputs."""
+    def output_slopes(self, outputs: Ints) -> Floats:
+        """These outputs x inputs."""
         if self._slopes is not None:
-            return directions @ self._slopes
-        adjoint = self._factors.solve((directions @ self._outputs).T.toarray(), trans="T")
-        return (self.inputs.T @ adjoint).T
+            return self._slopes[outputs]
+        return (self.inputs.T @ self._factors.solve(self._outputs[outputs].T.toarray(), trans="T")).T
+
+    def state_slopes(self, places: Ints) -> Floats:
+        """These places of the state x inputs."""
+        picked = (np.arange(self.inputs.shape[0])[:, None] == places).astype(np.float64)
+        return (self.inputs.T @ self._factors.solve(picked, trans="T")).T
 
     def input_prices(self, price: Floats) -> Floats:
         """The transpose of `response`."""
         if self._slopes is None:
-            return self.inputs.T @ self._factors.solve(self._outputs.T @ price, trans="T")
+            return self.inputs.T @ self.adjoint(price)
         priced = np.flatnonzero(price.any(axis=1))
         return self._slopes[priced].T @ price[priced]
 
