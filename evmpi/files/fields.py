@@ -164,10 +164,11 @@ class Fields:
             order = np.argsort(ids)
             nearest = order[np.minimum(np.searchsorted(ids[order], texts), len(ids) - 1)]
             rows = np.where((ids[nearest] == texts) & (texts != ""), nearest, NONE)
+        few = f", which has only {listed(ids)}" if 0 < len(ids) <= 4 else ""
         self.complain(
             (rows == NONE) & (texts != ""),
             name,
-            lambda row: f"is not in {table}{did_you_mean(texts[row], ids)}",
+            lambda row: f"is not in {table}{did_you_mean(texts[row], ids) or few}",
         )
         return rows
 

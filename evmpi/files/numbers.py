@@ -1,6 +1,7 @@
 """Numbers as people and spreadsheets spell them: either decimal mark, grouped thousands, a unit attached."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -18,7 +19,7 @@ _SPELLED_WITH = {
     ".": re.compile(r"\d*\.?\d*|[1-9]\d{0,2}([, '])\d{3}(?:\1\d{3})*(?:\.\d*)?"),
     ",": re.compile(r"\d*,?\d*|[1-9]\d{0,2}([. '])\d{3}(?:\1\d{3})*(?:,\d*)?"),
 }
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '")
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019²³¹", "--'???")
 _INFINITIES = {"inf": np.inf, "+inf": np.inf, "infinity": np.inf, "-inf": -np.inf, "-infinity": -np.inf}
 _LONGEST = 60
 
@@ -106,7 +107,7 @@ def _scaled(values: Floats, scale: float) -> Floats:
 def _match(cell: str) -> re.Match[str] | None:
     if len(cell) > _LONGEST:
         return None
-    cell = cell.translate(_TYPOGRAPHY)
+    cell = unicodedata.normalize("NFKC", cell.translate(_TYPOGRAPHY))
     return _CELL.fullmatch(f"-{cell[1:-1]}" if cell[:1] == "(" and cell[-1:] == ")" else cell)
 
 

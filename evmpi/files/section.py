@@ -16,6 +16,8 @@ from evmpi.files.problems import Problems, closest, did_you_mean, listed, quoted
 from evmpi.files.reading import Reading
 from evmpi.model.errors import InputError
 
+_NUMBER = re.compile(r"\s*[-+]?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?\s*")
+
 REQUIRED: Any = object()
 """As a default: there is none."""
 
@@ -25,6 +27,7 @@ def read_toml(path: Path, problems: Problems) -> "Section":
     text = re.sub(
         r"\r\n?", "\n", as_utf8(data, path.name, Reading(spelling="save it as UTF-8"), problems).decode()
     )
+    text = re.sub(r"(?m)^[^\"'\n]*", lambda start: start[0].replace("\xa0", " "), text)  # pasted from a page
     try:
         return Section(tomllib.loads(text), problems, source=path.name, lines=text.split("\n"))
     except (ValueError, RecursionError) as error:
@@ -93,6 +96,8 @@ class Section:
         value = self.get(key, default)
         if key not in self:
             return np.nan if value is None else float(value)
+        if isinstance(value, str) and _NUMBER.fullmatch(value):
+            value = float(value)
         if isinstance(value, bool) or not isinstance(value, Real) or value != value:
             self.complain(key, f"must be a number, not {'the text ' * isinstance(value, str)}{quoted(value)}")
             return np.nan
@@ -101,6 +106,10 @@ class Section:
             self.complain(key, f"= {number:g} {bounds.cause(number)}")
             return np.nan
         return number
+
+    def holds_name(self, key: str) -> bool:
+        value = self.values.get(key)
+        return isinstance(value, str) and not _NUMBER.fullmatch(value)
 
     def integer(self, key: str, default: Any = REQUIRED, least: int = 0) -> int:
         """`least` after a fault."""

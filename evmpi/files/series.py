@@ -77,7 +77,7 @@ class Series:
         value, steps = section.get(key, default), len(self._horizon)
         if isinstance(value, np.ndarray | list | tuple):
             return self._given(np.array([value], dtype=object), section.place(key), bounds)[0]
-        if not isinstance(value, str):
+        if not section.holds_name(key) and self._find(str(value)) != value:
             return np.full(steps, section.number(key, default, bounds))
         values = self._named(value, key, bounds, kind or kind_of(key), tightest)
         if values is None and self._trusted:

@@ -28,6 +28,7 @@ Recogniser = Callable[[str], object]
 
 # With each delimiter, the marks that are taken as decimal when no number in the table shows which it is.
 _USUAL_MARKS = {",": ".", ";": ",", "\t": ".", "|": "."}
+_REMARKS = ("# ", "```")
 _SAMPLE_ROWS = 100
 _CHUNK_CELLS = 20_000
 _DATA = re.compile(r"[-+]?[\d.,]*\d|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}\b.*")
@@ -214,14 +215,8 @@ def _gather(
 
 def _with_units(headings: list[str], body: list[Row]) -> tuple[list[str], list[Row]]:
     """Fold a row of units under the header into the headings."""
-    units = [cell.strip(" ()[]-") for cell in body[0][1]] if body else []
-    named = [unit_named(unit) is not None and len(unit) > 1 for unit in units if unit]
-    if (
-        not any(named)
-        or units[0]
-        or any(_DATA.fullmatch(unit) for unit in units)
-        or not all(unit_named(unit) for unit in units if unit)
-    ):
+    units = [cell.strip(" ()[]-") for cell in body[0][1]] if body else ["none"]
+    if units[0] or not all(unit_named(unit) for unit in units if unit):
         return headings, body
     units += [""] * len(headings)
     return [f"{text} ({unit})" if unit else text for text, unit in zip(headings, units, strict=False)], body[
@@ -257,7 +252,7 @@ class _Shaper:
     def fit(self, chunk: list[Row]) -> list[Row]:
         kept = []
         for line, cells in chunk:
-            if not any(map(str.strip, cells)) or (len(cells) < self.width and cells[0].startswith("# ")):
+            if not any(map(str.strip, cells)) or (len(cells) < self.width and cells[0].startswith(_REMARKS)):
                 continue
             if any(map(str.strip, cells[self.width :])):
                 self.long.append(line)

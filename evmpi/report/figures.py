@@ -148,7 +148,7 @@ def convergence_figure(view: View, figure: Figure) -> str | None:
     if not len(history.iteration):
         return None
     figure.set_figheight(3.2)
-    costs, errors = figure.subplots(1, 2)
+    costs, errors = figure.subplots(1, 2, sharex=True)
     with np.errstate(divide="ignore", invalid="ignore"):
         gap = (history.cost - history.lower_bound) / np.abs(history.cost)
     for axes, values, colour, name in (
