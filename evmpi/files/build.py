@@ -10,6 +10,7 @@ from evmpi.files import limits
 from evmpi.files.bounds import ANY, CEILING, FLOOR, NOT_NEGATIVE, SHARE
 from evmpi.files.fields import Fields, sheet_of
 from evmpi.files.fleet import cut_to_horizon, read_sessions, read_vehicles
+from evmpi.files.grid import check_connections
 from evmpi.files.headings import Kind
 from evmpi.files.horizon import read_horizon, read_reading
 from evmpi.files.layout import SECTIONS, TABLES
@@ -17,7 +18,7 @@ from evmpi.files.problems import Problems, listed
 from evmpi.files.reading import Reading
 from evmpi.files.section import Section
 from evmpi.files.series import Series
-from evmpi.files.table import Sheet
+from evmpi.files.sheet import Sheet
 from evmpi.files.tariffs import read_tariffs
 from evmpi.model.columns import Table, Texts
 from evmpi.model.errors import InputError
@@ -68,7 +69,10 @@ def build_scenario(
         columns = tables[name]
         return None if columns is None else sheet_of(name, columns)
 
-    return replace(Assembly(Section(sections, Problems()), sheet, suffix="").scenario(), grid=grid)
+    assembly = Assembly(Section(sections, Problems()), sheet, suffix="")
+    if grid is not None:
+        check_connections(assembly.tables["stations"], grid.buses)
+    return replace(assembly.scenario(), grid=grid)
 
 
 class Assembly:

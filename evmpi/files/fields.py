@@ -13,7 +13,7 @@ from evmpi.files.headings import Heading, Kind, heading
 from evmpi.files.numbers import Numbers, parse_numbers
 from evmpi.files.problems import Problems, closest, did_you_mean, listed, quoted
 from evmpi.files.reading import Reading
-from evmpi.files.table import Recogniser, Sheet
+from evmpi.files.sheet import Recogniser, Sheet
 from evmpi.files.times import Fault, cause, parse_times
 from evmpi.model.columns import NONE, Bools, Floats, Ints, Texts
 from evmpi.model.errors import InputError

@@ -14,7 +14,7 @@ from evmpi.files.problems import did_you_mean, quoted
 from evmpi.files.reading import Reading
 from evmpi.files.section import Section
 from evmpi.files.series import Series
-from evmpi.files.table import Sheet
+from evmpi.files.sheet import Sheet
 from evmpi.grid.script import find_file
 from evmpi.model.columns import NONE, Floats, Ints, Texts
 from evmpi.model.grid import MAX_PU, MIN_PU, PHASES, RATINGS, Buses, Generators, Grid

@@ -98,6 +98,8 @@ def heading(text: str) -> Heading:
         more_words, more_units = _without_units(words_of(bracketed), alone=True)
         aside += more_words
         units += more_units
+    if units and units[-1].name.startswith("per") and {"cent", "cents", "ct", "pence"} & {*words, *aside}:
+        units[-1] = Unit(f"cents {units[-1].name}", units[-1].kind, units[-1].scale / 100)
     distinct = {(unit.kind, unit.scale): unit for unit in units}
     if len(distinct) > 1:
         distinct.pop((Kind.MONEY, 1.0), None)

@@ -11,6 +11,9 @@ from evmpi.files.headings import Kind, Unit, unit_named
 from evmpi.files.reading import DECIMAL_MARKS, Reading
 from evmpi.model.columns import Bools, Floats
 
+NATIVE = "native"
+"""For `usual_marks`: the file stores numbers as numbers, as a workbook does, so a point is decimal."""
+
 _CELL = re.compile(
     r"(?P<sign>[-+]?)\s?(?:[$€£¥]\s?)?(?P<late>-?)(?P<digits>[.,]?[0-9][0-9.,' ]*?)"
     r"(?P<exponent>[eE][-+]?[0-9]{1,3})?(?P<trailing>-?)\s*(?P<unit>[^\d\s.,'-][^\d]*)?"
@@ -71,17 +74,21 @@ def parse_numbers(
         return Numbers(values=cells * float(scale), blank=np.isnan(cells), ambiguous=nowhere)
     blank = cells == ""
     chosen = DECIMAL_MARKS.get(reading.decimal or "")
-    if "." in (chosen or usual_marks) and (plain := _plain(cells, blank)) is not None:
+    if (usual_marks == NATIVE or "." in (chosen or usual_marks)) and (
+        plain := _plain(cells, blank)
+    ) is not None:
         return Numbers(values=_scaled(plain, scale), blank=blank, ambiguous=nowhere)
     distinct, position = np.unique(cells, return_inverse=True)
     texts = distinct.tolist()
-    shown = marks_shown(texts)
-    marks = chosen or ("".join(shown) if len(shown) == 1 else "" if shown else usual_marks)
+    shown = {chosen} if chosen else marks_shown(texts)
     values, ambiguous = np.full(len(texts), np.nan), np.zeros(len(texts), dtype=bool)
     for row, text in enumerate(texts):
-        options = _readings(text, chosen or ".,", kind, scale)
+        native = usual_marks == NATIVE and "," not in text
+        options = _readings(text, "." if native else chosen or ".,", kind, scale)
         if len(set(options.values())) > 1:
-            options = {mark: value for mark, value in options.items() if mark in marks and mark in text}
+            # The table's habit can make a mark decimal, but only the column can make it group thousands.
+            marks = shown or set(usual_marks) & set(text)
+            options = {mark: options[mark] for mark in marks if len(marks) == 1}
             ambiguous[row] = not options
         values[row] = next(iter(options.values()), np.nan)
     return Numbers(values=values[position], blank=blank, ambiguous=ambiguous[position])
@@ -133,4 +140,7 @@ def _readings(cell: str, marks: str, kind: Kind | None, scale: float) -> dict[st
         for mark in marks
         if _SPELLED_WITH[mark].fullmatch(digits)
     }
-    return {mark: value / (1 / scale) if scale < 1 else value * scale for mark, value in values.items()}
+    return {
+        mark: float(_scaled(np.array(value), scale)) if scale != 1 else value
+        for mark, value in values.items()
+    }

@@ -12,7 +12,8 @@ from evmpi.files.problems import Problems, closest, did_you_mean, quoted
 from evmpi.files.reading import Reading
 from evmpi.files.scenario_writer import save_scenario
 from evmpi.files.section import Section, read_toml
-from evmpi.files.table import Sheet, read_table
+from evmpi.files.sheet import Sheet
+from evmpi.files.table import read_table
 from evmpi.model.errors import InputError
 from evmpi.model.scenario import Scenario
 

@@ -3,63 +3,24 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import chain, islice
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from statistics import median
 
 import numpy as np
-from numpy.dtypes import StringDType
 
 from evmpi.files import limits
 from evmpi.files.decoding import as_utf8, read_bytes, unpacked
-from evmpi.files.headings import unit_named
-from evmpi.files.numbers import marks_shown
-from evmpi.files.problems import Problems, counted, listed, quoted
+from evmpi.files.numbers import NATIVE, marks_shown
+from evmpi.files.problems import Problems, listed, quoted
 from evmpi.files.reading import Reading
 from evmpi.files.records import Row, json_rows, workbook_rows
-from evmpi.files.writing import FORMULA
-from evmpi.model.columns import Bools, Ints
+from evmpi.files.sheet import Recogniser, Sheet, find_header, first_rows, sheet_from
 from evmpi.model.errors import InputError
-
-Recogniser = Callable[[str], object]
-"""Tells whether a cell is a heading that the caller expects, which is how the header is found."""
 
 # With each delimiter, the marks that are taken as decimal when no number in the table shows which it is.
 _USUAL_MARKS = {",": ".", ";": ",", "\t": ".", "|": "."}
-_REMARKS = ("# ", "```")
-_SAMPLE_ROWS = 100
-_CHUNK_CELLS = 20_000
-_DATA = re.compile(r"[-+]?[\d.,]*\d|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}\b.*")
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Sheet:
-    """A table as it was saved: trimmed, but not yet interpreted."""
-
-    name: str
-    headings: Sequence[str]
-    columns: Sequence[np.ndarray]
-    lines: Ints  # where each row stands in its file
-    header_line: int | None = None
-    line_word: str = "line"
-    usual_marks: str = "."  # see parse_numbers
-    titles: Sequence[str] = ()  # the lines above the header
-
-    def __len__(self) -> int:
-        return len(self.lines)
-
-    def place(self, row: int | None = None) -> str:
-        """The start of a message about a row, or about the header."""
-        line = self.header_line if row is None else self.lines[row]
-        return self.name if line is None else f"{self.name}, {self.line_word} {line}"
-
-    def line(self, row: int) -> str:
-        return f"{self.line_word} {self.lines[row]}"
-
-    def take(self, rows: Ints | Bools | slice) -> "Sheet":
-        return replace(self, columns=[column[rows] for column in self.columns], lines=self.lines[rows])
+_MARK_SAMPLE_CELLS = 5_000
 
 
 def read_table(
@@ -70,25 +31,37 @@ def read_table(
     name: str | None = None,
 ) -> Sheet:
     """Faults of single rows go to `problems`. A file that cannot be read at all raises InputError."""
-    name, reading = name or path.name, reading or Reading()
+    sheet = read_sheet(path, problems, reading or Reading(), expected, name or path.name)
+    problems.add_rows(
+        sheet.name,
+        np.array(list(sheet.misshapen)),
+        lambda line: f"{sheet.name}, {sheet.line_word} {line}: {sheet.misshapen[line]}",
+    )
+    return sheet
+
+
+def read_sheet(path: Path, problems: Problems, reading: Reading, expected: Recogniser, name: str) -> Sheet:
+    """The same, but rows that do not fit the header are left to the caller."""
     data = unpacked(read_bytes(path, name, limits.FILE_BYTES), name, limits.FILE_BYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name}: is an old or password-protected workbook; save it as xlsx or CSV")
     if data.startswith(b"PK\x03\x04"):
         rows = _choose_sheet(workbook_rows(data, name), name, reading, expected, problems)
-        return replace(_gather(iter(rows), name, "row", "", expected, problems), usual_marks=".")
+        return replace(sheet_from(iter(rows), name, "row", "", expected, problems), usual_marks=NATIVE)
     data = as_utf8(data, name, reading, problems)
     if re.match(rb"\s*(\{\s*[\"}]|\[\s*[{\]])", data):
-        sheet = _gather(iter(json_rows(data, name)), name, "record", "", lambda cell: False, problems)
-        return replace(sheet, header_line=None, usual_marks=".")
+        sheet = sheet_from(iter(json_rows(data, name)), name, "record", "", lambda cell: False, problems)
+        return replace(sheet, header_line=None, usual_marks=NATIVE)
     if re.match(rb"\s*<[?!a-zA-Z]", data):
         raise InputError(f"{name}: is a web page or XML, not a table; save it as CSV or xlsx")
-    if max(data.count(b"\n"), data.count(b"\r")) > limits.ROWS + _SAMPLE_ROWS:
+    if max(data.count(b"\n"), data.count(b"\r")) > 2 * limits.ROWS:
         raise InputError(f"{name}: has more than the limit of {limits.ROWS:,} rows")
     delimiter = _choose_delimiter(data, name, expected)
     ends_whole = data.endswith((b"\n", b"\r"))
-    sheet = _gather(_csv_rows(data, delimiter, name), name, "line", delimiter, expected, problems, ends_whole)
-    sample = max(1, _CHUNK_CELLS // 4 // len(sheet.columns))
+    sheet = sheet_from(
+        _csv_rows(data, delimiter, name), name, "line", delimiter, expected, problems, ends_whole
+    )
+    sample = max(1, _MARK_SAMPLE_CELLS // len(sheet.columns))
     shown = marks_shown({cell for column in sheet.columns for cell in column[:sample].tolist()})
     return replace(sheet, usual_marks="" if len(shown) > 1 else "".join(shown) or _USUAL_MARKS[delimiter])
 
@@ -113,12 +86,14 @@ def _choose_delimiter(data: bytes, name: str, expected: Recogniser) -> str:
 
     def merit(delimiter: str) -> tuple[float, bool, float, int]:
         try:
-            sample = _sample(_csv_rows(data, delimiter, name))
+            sample = first_rows(_csv_rows(data, delimiter, name))
         except InputError:
             return -1, False, 0, 0
         if not sample:
             return 0, False, 0, 0
-        header, known = _find_header(sample, expected)
+        header, known = find_header(sample, expected)
+        if len(sample[header][1]) == 1 and re.search(r"[,;\t|]", sample[header][1][0]):
+            known = 0  # a whole line, which only looks like a heading
         widths = [len(cells) for _, cells in sample[header:]]
         return known, widths[0] > 1, widths.count(widths[0]) / len(widths), widths[0]
 
@@ -132,155 +107,12 @@ def _choose_sheet(
         if reading.sheet not in sheets:
             raise InputError(f"{name}: has no sheet {quoted(reading.sheet)}, only {listed(list(sheets))}")
         return sheets[reading.sheet]
-    known = {title: _find_header(_sample(iter(rows)), expected)[1] for title, rows in sheets.items() if rows}
+    known = {
+        title: find_header(first_rows(iter(rows)), expected)[1] for title, rows in sheets.items() if rows
+    }
     best = [title for title in known if known[title] == max(known.values())]
     if len(best) > 1:
         raise InputError(f"{name}: the sheets {listed(best)} fit alike; {reading.advice('sheet', best[0])}")
     if len(known) > 1:
         problems.note(f"{name}: of {len(known)} sheets, only {quoted(best[0])} was read")
     return sheets[best[0]] if best else []
-
-
-def _sample(rows: Iterator[Row]) -> list[Row]:
-    return list(islice((row for row in rows if any(map(str.strip, row[1]))), _SAMPLE_ROWS))
-
-
-def _find_header(sample: list[Row], expected: Recogniser) -> tuple[int, float]:
-    """The row with the most expected headings, else the first that is about as wide as the table."""
-    filled = [[cell.strip() for cell in cells if cell.strip()] for _, cells in sample]
-    usual_width = median(map(len, filled[len(filled) // 2 :]))
-    best, best_merit = 0, (-1.0, 0)
-    for row, cells in enumerate(filled):
-        words = [cell for cell in cells[:50] if not _DATA.fullmatch(cell)]
-        known: float = sum(bool(expected(cell)) for cell in words)
-        if 2 * len(cells) <= usual_width and known < 2:
-            continue
-        if known and len(words) < len(cells[:50]):
-            known -= 0.5
-        if 2 * len(words) < len(cells[:50]) and best_merit[0] >= 0:
-            continue
-        if (merit := (known, len(cells) if known else 0)) > best_merit:
-            best, best_merit = row, merit
-    return best, best_merit[0]
-
-
-def _gather(
-    rows: Iterator[Row],
-    name: str,
-    line_word: str,
-    delimiter: str,
-    expected: Recogniser,
-    problems: Problems,
-    ends_whole: bool = True,
-) -> Sheet:
-    sample = _sample(rows)
-    if not sample:
-        raise InputError(f"{name}: is empty; it needs a header row at least")
-    header = _find_header(sample, expected)[0] if line_word != "record" else 0
-    header_line, written = sample[header][0], [cell.strip() for cell in sample[header][1]]
-    written = written[: max(column for column, cell in enumerate(written) if cell) + 1]
-    if len(written) > limits.COLUMNS:
-        raise InputError(f"{name}: has more than the limit of {limits.COLUMNS:,} columns")
-    headings, body = _with_units(written, sample[header + 1 :])
-    titles = [" ".join(cells).strip() for _, cells in sample[:header] if not cells[0].startswith("sep=")]
-    if titles:
-        problems.note(
-            f"{name}: skipped {counted(len(titles), line_word)} above the header: {listed(titles, 2)}"
-        )
-
-    shaper = _Shaper(name, line_word, len(headings), delimiter)
-    blocks: list[np.ndarray] = [np.empty((0, len(headings)), StringDType())]
-    rows, lines = chain(body, rows), []
-    while chunk := list(islice(rows, max(1, _CHUNK_CELLS // len(headings)))):
-        if any(len(cells) != len(headings) for _, cells in chunk):
-            chunk = shaper.fit(chunk)
-        lines += [line for line, _ in chunk]
-        if len(lines) > limits.ROWS or len(lines) * len(headings) > limits.CELLS:
-            raise InputError(f"{name}: is past the limit of {limits.ROWS:,} rows or {limits.CELLS:,} cells")
-        blocks.append(np.array([cells for _, cells in chunk], StringDType()).reshape(-1, len(headings)))
-    columns = [np.concatenate([block[:, column] for block in blocks]) for column in range(len(headings))]
-    del blocks
-    sheet = Sheet(
-        name=name,
-        headings=headings,
-        columns=columns,
-        lines=np.array(lines, dtype=np.int64),
-        header_line=header_line,
-        line_word=line_word,
-        titles=titles,
-    )
-    shaper.report(sheet, ends_whole, problems)
-    return _tidied(sheet, written)
-
-
-def _with_units(headings: list[str], body: list[Row]) -> tuple[list[str], list[Row]]:
-    """Fold a row of units under the header into the headings."""
-    units = [cell.strip(" ()[]-") for cell in body[0][1]] if body else ["none"]
-    if units[0] or not all(unit_named(unit) for unit in units if unit):
-        return headings, body
-    units += [""] * len(headings)
-    return [f"{text} ({unit})" if unit else text for text, unit in zip(headings, units, strict=False)], body[
-        1:
-    ]
-
-
-def _tidied(sheet: Sheet, header: list[str]) -> Sheet:
-    """Trim cells, undo the guards of ="007" and '=A1, and drop empty rows and repeats of the header."""
-    columns = [np.strings.strip(column) for column in sheet.columns]
-    empty, repeated = np.ones((2, len(sheet)), dtype=bool)
-    for column, text in zip(columns, header, strict=True):
-        for row in np.flatnonzero(np.isin(column.astype("U1"), ("=", "'"))):
-            guarded = column[row][0] == "'" and FORMULA.match(column[row])
-            column[row] = column[row][1:] if guarded else re.sub(r'^="([^"]*)"$', r"\1", column[row])
-        if empty.any():
-            empty &= column == ""
-        if repeated.any():
-            repeated &= column == text
-    dropped = empty | (repeated & (len(header) > 1))
-    sheet = replace(sheet, columns=columns)
-    return sheet.take(~dropped) if dropped.any() else sheet
-
-
-class _Shaper:
-    """Brings rows to the header's width, and remembers those that did not have it."""
-
-    def __init__(self, name: str, line_word: str, width: int, delimiter: str) -> None:
-        self.name, self.line_word, self.width, self.delimiter = name, line_word, width, delimiter
-        self.long: list[int] = []
-        self.short: list[int] = []
-
-    def fit(self, chunk: list[Row]) -> list[Row]:
-        kept = []
-        for line, cells in chunk:
-            if not any(map(str.strip, cells)) or (len(cells) < self.width and cells[0].startswith(_REMARKS)):
-                continue
-            if any(map(str.strip, cells[self.width :])):
-                self.long.append(line)
-            elif len(cells) < self.width and self.delimiter:
-                self.short.append(line)
-            kept.append((line, (cells + [""] * self.width)[: self.width]))
-        return kept
-
-    def report(self, sheet: Sheet, ends_whole: bool, problems: Problems) -> None:
-        hint = "; a decimal comma or a comma in a name needs quotation marks" if self.delimiter == "," else ""
-        problems.add_rows(
-            self.name,
-            np.array(self.long, dtype=np.int64),
-            lambda line: (
-                f"{self.name}, {self.line_word} {line}: has more fields than the header's {self.width}{hint}"
-            ),
-        )
-        for column in sheet.columns if self.delimiter else ():
-            broken = np.flatnonzero(np.strings.find(column, "\n") >= 0)
-            problems.add_rows(
-                self.name,
-                broken[np.strings.count(column[broken], self.delimiter) >= self.width - 1],
-                lambda row: f"{sheet.place(row)}: a quotation mark is left open, and swallows what follows",
-            )
-        if self.short and self.short == sheet.lines[-1:].tolist() and len(sheet) > 1 and not ends_whole:
-            problems.add(f"{sheet.place(-1)}: has fewer fields than the header; the file looks cut off")
-        elif 0 < len(self.short) < len(sheet):
-            problems.note(
-                f"{self.name}: fields missing at the end of {counted(len(self.short), 'row')} were taken "
-                f"as blank, first on line {self.short[0]}"
-            )

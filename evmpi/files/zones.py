@@ -33,6 +33,7 @@ _IN_HEADING = re.compile(
     r"(?P<region>(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)(?:/[A-Za-z_]+)+)"
     r"|(?P<offset>(?i:UTC|GMT) ?[+-]\d\d?(?::?[0-5]\d)?|[+-]\d\d:[0-5]\d)"
     rf"|(?<![A-Z])(?P<pair>(?:{_ABBREVIATION})/(?:{_ABBREVIATION}|WEST))"
+    r"|(?i:(?P<coast>eastern|central|mountain|pacific)[ _](?:prevailing[ _])?time)"
     r"|(?P<utc>UTC|Utc|(?<![A-Za-z])(?:utc|gmt)|GMT|Gmt)"
     rf"|(?<![A-Z])(?P<short>{_ABBREVIATION})(?![A-Za-z])"
     rf"|(?<=[(\[_])(?P<lower>(?i:{_ABBREVIATION}))(?=[)\]]|$)"
@@ -48,6 +49,8 @@ def zone_in_heading(text: str) -> tuple[str | None, str]:
     rest = f"{text[: match.start()]} {text[match.end() :]}"
     if match["region"] or match["offset"]:
         return match[0], rest
+    if match["coast"]:
+        return _REGIONS[f"{match['coast'][0].upper()}DT"], f"{rest} time"
     if match["utc"]:
         return "UTC", rest
     names = match[0].upper().split("/")

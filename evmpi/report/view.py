@@ -18,8 +18,8 @@ class View:
 
     def __init__(self, result: Result) -> None:
         self.result = result
-        self.scenario = scenario = result.scenario.surviving(result.online)
-        self.schedule = result.schedule.take(result.scenario.sessions_at(np.flatnonzero(result.online)))
+        self.scenario, self.schedule = result.surviving()
+        scenario = self.scenario
         self.on_arrival = charge_on_arrival(scenario)
         self.profiles = station_profiles(scenario, self.schedule)
         self.arrival_profiles = station_profiles(scenario, self.on_arrival)

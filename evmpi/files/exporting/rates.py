@@ -41,8 +41,8 @@ def rounded(result: Result, chargers: Chargers, *, refill: bool) -> Rounded:
             f"{listed(whole.sessions.id[discharging])}; export plain CSV, or solve with discharge_kw at 0"
         )
     online = whole.sessions_at(np.flatnonzero(result.online))
-    scenario = whole.surviving(result.online)
-    plan = _Plan(scenario, result.schedule.take(online), chargers, whole.sessions.station[online])
+    scenario, exact = result.surviving()
+    plan = _Plan(scenario, exact, chargers, whole.sessions.station[online])
     congestion = result.prices.get("feeder")
     refilled = (plan.least > 0) | refill
     plan.refill(refilled, congestion, by_period=False)

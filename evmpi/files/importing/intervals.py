@@ -34,7 +34,7 @@ def read_timing(source: Source) -> Timing:
     times, length_s, how = (_numbered if numbered else _stamped)(source, columns)
     stamps = source.settings.get("stamps")
     if stamps is None and not numbered and np.isnan(length_s).all():
-        stamps = "end" if ending or _runs_to_midnight(times) else "start"
+        stamps = "end" if ending or _runs_to_midnight(source, columns[-1], times) else "start"
     step_s = _usual_step_s(times.local_s)
     shift_s = _end_shift_s(times, step_s) if stamps == "end" and not numbered else 0.0
     if shift_s:
@@ -144,14 +144,24 @@ def _numbered(source: Source, columns: list[int]) -> tuple[Times, Floats, str]:
     return times, np.full(len(number), length_s), how
 
 
-def _runs_to_midnight(times: Times) -> bool:
-    """Stamps from one step after midnight up to a later midnight are the ends of intervals."""
+def _runs_to_midnight(source: Source, column: int, times: Times) -> bool:
+    """Stamps from one step after midnight up to a later midnight are the ends of intervals.
+
+    Hourly ones may also be the starts of a day in UTC, on a clock that is an hour ahead.
+    """
     known_s = np.unique(times.local_s[~np.isnan(times.local_s)])
-    return (
-        len(known_s) > 2
-        and known_s[-1] % DAY_S == 0
-        and 0 < known_s[0] % DAY_S == known_s[1] - known_s[0] <= 3600
-    )
+    if (
+        len(known_s) < 3
+        or known_s[-1] % DAY_S
+        or not 0 < known_s[0] % DAY_S == known_s[1] - known_s[0] <= 3600
+    ):
+        return False
+    if known_s[0] % DAY_S == 3600 and not (np.strings.find(source.cells(column), "24:00") >= 0).any():
+        raise InputError(
+            f"{source.name}: times run from 01:00 to midnight, so they may be the ends of hours or "
+            f"their starts; {source.advice('stamps', 'end', 'start')}"
+        )
+    return True
 
 
 def _usual_step_s(local_s: Floats) -> float:

@@ -72,6 +72,10 @@ def read_intervals(source: Source, wanted: list[Window]) -> Intervals:
     numbers, scale = source.numbers(column, unit.kind, unit.scale), float(source.settings.get("scale", 1))
     values = numbers.values * scale
     if unit.kind is Kind.ENERGY:
+        if np.isinf(timing.length_s).any():
+            raise InputError(
+                f"{source.name}: energy needs intervals of known length, so stamps=changes will not do"
+            )
         values = values * SECONDS_PER_HOUR / (source.typical_step_s or timing.length_s)
     if source.typical_step_s is None:
         source.tell("time", timing.how)

@@ -65,6 +65,7 @@ def read_rows(source: Source) -> Rows:
     )
     stay_s = np.where(changing > 0, np.nan, departure.epoch_s - arrival.epoch_s)
     reasons = {
+        "wrong number of fields": np.isin(source.sheet.lines, list(source.sheet.misshapen)),
         "no arrival": arrival.fault == Fault.BLANK,
         "unreadable arrival": np.isin(arrival.fault, unread),
         "no departure": departure.fault == Fault.BLANK,

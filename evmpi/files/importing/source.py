@@ -12,9 +12,10 @@ from evmpi.files.headings import Heading, Kind, Unit, heading, unit_named
 from evmpi.files.importing.overrides import Filter, Overrides
 from evmpi.files.importing.vocabulary import Role
 from evmpi.files.numbers import Numbers, parse_numbers, unit_in_cell
-from evmpi.files.problems import Problems, did_you_mean, listed, quoted
+from evmpi.files.problems import Problems, counted, did_you_mean, listed, quoted
 from evmpi.files.reading import Reading
-from evmpi.files.table import Recogniser, Sheet, read_table
+from evmpi.files.sheet import Recogniser, Sheet
+from evmpi.files.table import read_sheet, read_table
 from evmpi.files.times import DAY_S, Fault, parse_times
 from evmpi.model.errors import InputError
 
@@ -66,12 +67,13 @@ class Source:
         if not path.exists():
             raise InputError(f"{path}: no such file")
         own = Problems()
-        self.sheet = read_table(path, own, self.reading, expected)
+        read = read_sheet if role == "sessions" else read_table  # a misshapen session is only set aside
+        self.sheet = read(path, own, self.reading, expected, path.name)
         account.problems.notes += own.notes
         own.raise_any()
         if not len(self.sheet):
             raise InputError(f"{self.name}: has a header but no rows")
-        account.lines.append(f"{role.capitalize()} from {self.name}, {len(self.sheet):,} rows")
+        account.lines.append(f"{role.capitalize()} from {self.name}, {counted(len(self.sheet), 'row')}")
         self.typical_step_s: float | None = None  # how long a value lasts, where the file is a typical day
         self._contents: dict[int, Content] = {}
         self._filter([kept for kept in overrides.filters if kept.role in (None, role)])

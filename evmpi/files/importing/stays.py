@@ -57,9 +57,12 @@ def read_stays(source: Source) -> tuple[Times, Times]:
     if ends:
         departure, how = read[1]
         if same_date:
-            next_day = DAY_S * (departure.local_s < arrival.local_s)
+            stay_s = departure.local_s - arrival.local_s
+            stated = _duration_s(source, durations[0]) if durations else None
+            whole_days = np.round((stated[0] - stay_s) / DAY_S).clip(max=365) if stated else 0
+            next_day = DAY_S * np.fmax(stay_s < 0, whole_days)
             departure = placed(replace(departure, local_s=departure.local_s + next_day), source.reading)
-            how += "; on the next day where it is earlier than the arrival"
+            how += "; on a later day where it is earlier than the arrival or the duration says so"
         source.tell("departure", how)
         _compare_with_duration(source, durations, departure.epoch_s - arrival.epoch_s)
     elif durations:

@@ -34,6 +34,7 @@ def spelled(text: str) -> str:
     return " ".join((*found.words, *found.aside))
 
 
+_ANY = r""
 _PERSON = (
     r"user|driver|customer|member|account|card|rfid|\b(id ?)?tag\b|token|\buid\b|auth|mail|phone|\bvin\b"
     r"|plate|contract|emaid|kunde|fahrer|nutzer|karte|client|badge|owner|person|employee|vehicle|\bcar\b"
@@ -79,7 +80,7 @@ ENERGY = Role(
     (
         r"deliver|consum|dispens|charged|verbrauch|verbruik|geladen|supplied|added|\btotal",
         r"energ|usage|volume|menge|^(el)?$",
-        r".",
+        _ANY,
     ),
     never=rf"{_NOT_ACTUAL}|capacity|battery|\bsoc\b|saving|price|cost|\bfee|tarif|\brate\b|\bper\b|{_BEGINS}|{_ENDS}"
     r"|remaining|discharg|export|solar|green|peak|reading|\bmax|\bmin\b|\bid\b|time|limit",
@@ -88,7 +89,7 @@ ENERGY_WORDS = Role((r"energ|consum|verbrauch|verbruik|usage|volume",))
 METER_START = Role((rf"({_BEGINS}).*(meter|value|reading)|(meter|zahler).*({_BEGINS})",))
 METER_STOP = Role((rf"({_ENDS}).*(meter|value|reading)|(meter|zahler).*({_ENDS})",))
 POWER = Role(
-    (r"\bp?max|peak", r"rated|rating|nominal|capacity|limit", r"."),
+    (r"\bp?max|peak", r"rated|rating|nominal|capacity|limit", _ANY),
     never=rf"{_NOT_ACTUAL}|\bavg|average|mean|\bmin|durchschn|site|grid|discharg|\bid\b|price|cost|\bfee",
 )
 POWER_WORDS = Role((r"power|leistung|puissance|vermogen|potencia|potenza|\bpmax",))
@@ -117,7 +118,7 @@ SESSION = Role(
 ROW_NUMBER = Role((r"^((object|row|record) ?)?(id|no|nr|index|fid)?\d?$",))
 
 SERIES_TIME = Role(
-    (_BEGINS + r"|\bmtu\b", r"time|date|datum|zeit|hour|period|interval|fecha|hora|heure", r""),
+    (_BEGINS + r"|\bmtu\b", r"time|date|datum|zeit|hour|period|interval|fecha|hora|heure", _ANY),
     never=f"{_ENDS}|publish|updated|created|modified|zone",
 )
 SERIES_END = Role((_ENDS + r"|^he\b|^settlementdate$",))
@@ -135,7 +136,7 @@ _PRICE = r"price|preis|prix|precio|prezzo|prijs|\bpris|\bspot|tarif|\brate\b"
 MARKET_PRICE = r"\bl?b?lmp\b|\blbmp\b|\brrp\b|settlement point price|\bspp\b|\bmcpc?\b"
 VALUES = {
     "prices": Role(
-        (f"{_PRICE}|{MARKET_PRICE}", r"^(value|wert|valor)?$", r"."),
+        (f"{_PRICE}|{MARKET_PRICE}", r"^(value|wert|valor)?$", _ANY),
         never=rf"{_BOOKKEEPING}|congest|loss|demand|\bload|volume|reserve|regulation",
         lesser=r"system energy|component|forecast|export|sell",
     ),
@@ -143,12 +144,12 @@ VALUES = {
         (
             r"\bnet (demand|load)|residual",
             r"demand|\bload|\blast|consum|verbrauch|power|leistung|usage",
-            r".",
+            _ANY,
         ),
         never=rf"{_BOOKKEEPING}|{_PRICE}|{MARKET_PRICE}|response|forecast|prognose|reactive",
     ),
     "reserve": Role(
-        (r"(?<!non )(?<!non)spin|(?<!non )synchron|\brrs\b|\bfcr", rf"reserve|{_PRICE}|{MARKET_PRICE}", r"."),
+        (r"(?<!non )(?<!non)spin|(?<!non )synchron|\brrs\b|\bfcr", rf"reserve|{_PRICE}|{MARKET_PRICE}", _ANY),
         never=_BOOKKEEPING,
     ),
 }
