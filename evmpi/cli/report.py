@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from evmpi.cli import export
 from evmpi.files.atomic import check_writable, refuse_overwriting, write_text
 from evmpi.files.result import load_result
 from evmpi.model.errors import InputError
@@ -15,6 +16,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="REPORT.html", help="the page to write")
     parser.add_argument("--figures", type=Path, metavar="DIR", help="also save each figure in this folder")
     parser.add_argument("--figure-format", choices=FORMATS, help="default: png")
+    parser.add_argument(
+        "--profiles",
+        type=Path,
+        metavar="DIR",
+        help="also write OCPP 1.6 profiles, as export does on its defaults",
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -32,4 +39,9 @@ def run(arguments: argparse.Namespace) -> int:
     print(
         f"Wrote {arguments.out}" + (f", and its figures to {arguments.figures}" if arguments.figures else "")
     )
+    if arguments.profiles:
+        exporting = argparse.ArgumentParser()
+        export.configure(exporting)
+        flags = ["--format=ocpp1.6", f"--out={arguments.profiles}", "--", str(arguments.result)]
+        return export.run(exporting.parse_args(flags))
     return 0

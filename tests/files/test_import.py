@@ -21,12 +21,12 @@ PLAIN = "station,arrival,departure,energy_kwh\n007,{day} 00:00,{day} 23:30,10\n"
 EXPORTS = {
     "network operator": (
         "Station Name,MAC Address,Start Date,Start Time Zone,End Date,End Time Zone,"
-"Transaction Date (Pacific Time),"
+        "Transaction Date (Pacific Time),"
         "Total Duration (hh:mm:ss),Charging Time (hh:mm:ss),Energy (kWh),GHG Savings (kg),"
-"Port Type,Port Number,"
+        "Port Type,Port Number,"
         "Plug In Event Id,Fee,Ended By,User ID",
         "{station},0D:6F,{a:%m/%d/%Y %H:%M},CET,{d:%m/%d/%Y %H:%M},CET,{d:%m/%d/%Y %H:%M},{hms},"
-"0:30:00,{kwh},2.1,Level 2,1,"
+        "0:30:00,{kwh},2.1,Level 2,1,"
         "88{n},0,Plug Out,SECRET",
     ),
     "housing association": (
@@ -39,7 +39,7 @@ EXPORTS = {
     ),
     "german": (
         "Ladevorgänge Januar\n\n"
-"Ladepunkt;RFID-Karte;Ladebeginn;Ladeende;Energiemenge [kWh];Kosten [€];Preis pro kWh",
+        "Ladepunkt;RFID-Karte;Ladebeginn;Ladeende;Energiemenge [kWh];Kosten [€];Preis pro kWh",
         "{station};SECRET;{a:%d.%m.%y %H:%M};{d:%d.%m.%y %H:%M};{comma};3,10;0,39",
     ),
     "french": (
@@ -70,7 +70,7 @@ EXPORTS = {
     "charging inside a stay": (
         "station,charge_start,charge_end,connect_time_utc,disconnect_time_utc,kwh_requested,kwh_delivered,soc_start,battery_kwh",
         "{station},{a:%Y-%m-%d} 23:58,{a:%Y-%m-%d} 23:59,"
-"{au:%Y-%m-%d %H:%M},{du:%Y-%m-%d %H:%M},50,{kwh},20,77",
+        "{au:%Y-%m-%d %H:%M},{du:%Y-%m-%d %H:%M},50,{kwh},20,77",
     ),
     "local and utc": (
         "Station,Start (local),Start (UTC),End (local),End (UTC),Energy (MWh)",
@@ -79,9 +79,9 @@ EXPORTS = {
     "roaming records": (
         None,
         '{{"id": "{n}", "start_date_time": "{au:%Y-%m-%dT%H:%M:%SZ}", '
-'"end_date_time": "{du:%Y-%m-%dT%H:%M:%SZ}", '
+        '"end_date_time": "{du:%Y-%m-%dT%H:%M:%SZ}", '
         '"cdr_token": {{"uid": "SECRET"}}, "cdr_location": {{"evse_id": "{station}", "city": "X"}}, '
-'"total_energy": {kwh}, '
+        '"total_energy": {kwh}, '
         '"total_energy_cost": {{"excl_vat": 4.0}}, "total_time": {hours}}}',
     ),
 }

@@ -108,8 +108,7 @@ def test_from_raw_files_to_a_report_and_profiles(tmp_path, name):
         "import", data(export), "--day", day, "--timezone", zone, *files, *flags, "--out", tmp_path / "site"
     )
     evmpi("solve", tmp_path / "site", "--method", "central", "--out", tmp_path / "day.h5")
-    evmpi("report", tmp_path / "day.h5", "--out", tmp_path / "day.html")
-    evmpi("export", tmp_path / "day.h5", "--format", "ocpp1.6", "--out", tmp_path / "profiles")
+    evmpi("report", tmp_path / "day.h5", "--out", tmp_path / "day.html", "--profiles", tmp_path / "profiles")
 
     midnight = datetime.fromisoformat(day).replace(tzinfo=ZoneInfo(zone))
     start, end = midnight.timestamp(), (midnight + timedelta(days=1)).timestamp()

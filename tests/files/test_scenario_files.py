@@ -58,8 +58,8 @@ def test_every_problem_is_listed_at_once(tmp_path):
         meters="meter,energy_price,peak_price\nm,prize,-2\n",
     )
     assert set(message.splitlines()) == {
-        'scenario.toml, line 8: [objective] shortfal_price is an unknown key '
-'(did you mean "shortfall_price"?)',
+        "scenario.toml, line 8: [objective] shortfal_price is an unknown key "
+        '(did you mean "shortfall_price"?)',
         "scenario.toml, line 9: [objective] wear_weight = -1 must not be negative",
         "scenario.toml, line 10: [objective] recovery_steps is an unknown key; it belongs under [reserve]",
         'stations.csv, line 1: the column "feder" is unknown (did you mean "feeder"?)',
@@ -71,7 +71,7 @@ def test_every_problem_is_listed_at_once(tmp_path):
         'sessions.csv, line 2: departure "2026-01-13T02:00" is not after the arrival, "2026-01-13T03:00"',
         "sessions.csv, line 2: energy_kwh is blank",
         'meters.csv, line 2: energy_price "prize" is neither a number nor a column of series.csv '
-'(did you mean "price"?)',
+        '(did you mean "price"?)',
         'meters.csv, line 2: peak_price "-2" must not be negative',
     }
 
