@@ -88,3 +88,51 @@ def random_fleet(seed, *, lossless=False, stations=None):
             supply_weight=(random.random() < 0.3) * price / total_kw * random.uniform(-0.2, 1, steps).clip(0),
         ),
     )
+
+
+def commuters(count, seed=0, *, reserve=True, dip=0.0):
+    """A day in quarter hours. Each vehicle has a home and shares an office with nine others.
+
+    `dip` lowers the midday price, below 0 from about 0.1.
+    """
+    random, hour = np.random.default_rng(seed), np.arange(96) / 4
+    offices = [f"office{k}" for k in range((count + 9) // 10)]
+    homes, cars = [f"home{k}" for k in range(count)], [f"car{k}" for k in range(count)]
+    leaves, returns = random.integers(390, 540, count), random.integers(960, 1140, count)
+    drive, trip_kwh = random.integers(15, 60, count), random.uniform(3, 14, count)
+    price = 0.16 + 0.2 * np.exp(-(((hour - 19) / 2) ** 2)) - (0.08 + dip) * np.exp(-(((hour - 13) / 3) ** 2))
+    return build_scenario(
+        horizon={"start": datetime(2026, 6, 1), "steps": [{"minutes": 15, "count": 96}]},
+        reserve={"activation_probability": 0.1, "recovery_steps": 4 * reserve},
+        stations={
+            "station": homes + offices,
+            "max_kw": [None] * count + [40.0] * len(offices),
+            "meter": ["homes"] * count + offices,
+            "feeder": ["street"] * count + [""] * len(offices),
+            "reserve_group": "all",
+        },
+        vehicles={
+            "vehicle": cars,
+            "capacity_kwh": 60,
+            "min_kwh": 12,
+            "initial_kwh": random.uniform(20, 55, count),
+        },
+        sessions={
+            "session": [f"{car}-{part}" for part in ("night", "day", "evening") for car in cars],
+            "vehicle": cars * 3,
+            "station": homes + [offices[k // 10] for k in range(count)] + homes,
+            "arrival": np.concatenate([0 * leaves, leaves + drive, returns + drive]).astype("timedelta64[m]"),
+            "departure": np.concatenate([leaves, returns, 0 * leaves + 1440]).astype("timedelta64[m]"),
+            "trip_kwh": np.concatenate([0 * trip_kwh, trip_kwh, trip_kwh]),
+            "max_kw": np.repeat([7.4, 11.0, 7.4], count),
+            "discharge_kw": np.repeat([7.4, 0.0, 7.4], count),
+            "efficiency": 0.93,
+        },
+        meters={
+            "meter": ["homes", *offices],
+            "energy_price": np.tile(price, (1 + len(offices), 1)),
+            "peak_price": [0.0] + [0.4] * len(offices),
+        },
+        feeders={"feeder": ["street"], "max_kw": 3.0 * count, "min_kw": -2.0 * count},
+        reserve_groups={"reserve_group": ["all"], "price": 0.01},
+    )

@@ -19,7 +19,9 @@ from evmpi.model.columns import Floats, Ints
 from evmpi.station.compiled import compiled
 from evmpi.station.program_solver import ProgramSolver
 
-K = {"steps": 20, "relax": 1.8, "rho": 1.0}
+STEPS = 30  # in a round of effort 1
+RELAXATION = 1.8
+LEAST_PRICE = 0.1  # of a variable's typical price: sizes its step where rows hardly touch it
 
 
 class _Side(NamedTuple):
@@ -50,15 +52,14 @@ class BatteryKernel(ProgramSolver):
             return _Side(starts, *places, matrix.data, lower, upper, np.ones(len(unit)), np.ones(len(unit)))
 
         self._primal = side(
-            self._column_unit[columns], matrix.T.tocsr(), program.lower[columns], program.upper[columns]
+            self._column_unit[columns], matrix.T.tocsr(), program.lower[columns], self._upper[columns]
         )
         lower, upper = (np.append(sides, cells)[rows] for sides in (program.row_lower, program.row_upper))
         self._dual = side(row_unit[rows], matrix, lower, upper)
 
-    def _size_steps(self, column_price: Floats, row_price: Floats) -> None:
-        size = self._stations.column_size
-        row_price = K["rho"] * row_price
-        tau = size / np.maximum(row_price @ self._magnitudes, 0.1 * K["rho"] * column_price)
+    def _size_steps(self) -> None:
+        size, column_price, row_price = self._stations.column_size, self._column_price, self._row_price
+        tau = size / np.maximum(row_price @ self._magnitudes, LEAST_PRICE * column_price)
         sigma = row_price / np.maximum(self._magnitudes @ size, self._row_size)
         softness = np.append(np.zeros(self._program.height), 1 / self._curvature)
         self._primal.step[:] = tau[self._column_order]
@@ -70,9 +71,9 @@ class BatteryKernel(ProgramSolver):
         # A curved cell is a row that is pulled softly towards the draw at which its marginal cost is 0.
         self._dual.lower[self._cell_rows] = self._dual.upper[self._cell_rows] = -cell_slope / self._curvature
         x, y = self._x[self._column_order], self._y[self._row_order]
-        steps = max(round(K["steps"] * effort), 1)
+        steps = max(round(STEPS * effort), 1)
         _take_steps(
-            self._primal, self._dual, cost[self._column_order], steps, K["relax"], x, y, np.empty_like(x)
+            self._primal, self._dual, cost[self._column_order], steps, RELAXATION, x, y, np.empty_like(x)
         )
         self._x[self._column_order], self._y[self._row_order] = x, y
 

@@ -15,7 +15,8 @@ from evmpi.model.columns import Floats
 from evmpi.station.program_solver import ProgramSolver
 from evmpi.station.sparse import picker
 
-K = {"steps": 15, "rho": 1.0, "box": 1.0, "alpha": 1.6, "z": 1.0}
+STEPS = 10  # in a round of effort 1
+PENALTY = 0.5  # times a typical multiplier over a typical value
 NEAR_BOX = 0.01  # of a variable's typical size
 
 
@@ -35,22 +36,24 @@ class OsqpSolver(ProgramSolver):
             rows @ picker(np.arange(len(self._size)), len(self._size), self._size)
         )
         self._matrix.sort_indices()
-        self._lower = np.concatenate([program.row_lower, np.zeros(copies), program.lower])
-        self._upper = np.concatenate([program.row_upper, np.zeros(copies), program.upper])
+        self._row_lower = np.concatenate([program.row_lower, np.zeros(copies), program.lower])
+        self._row_upper = np.concatenate([program.row_upper, np.zeros(copies), self._upper])
         self._on_boxes = np.zeros(program.width)
         self._osqp: osqp.OSQP | None = None
 
-    def _size_steps(self, column_price: Floats, row_price: Floats) -> None:
-        size = self._stations.column_size
+    def _size_steps(self) -> None:
+        size, column_price, row_price = self._stations.column_size, self._column_price, self._row_price
         self._money = float(np.mean(column_price * size))
-        penalty = K["rho"] * np.concatenate([row_price / self._row_size, K["box"] * column_price / size])
+        penalty = PENALTY * np.concatenate([row_price / self._row_size, column_price / size])
         self._row_scale = scale = np.sqrt(penalty / self._money)
         curvature = np.concatenate([self._program.curvature, self._curvature]) * self._size**2 / self._money
         matrix = self._matrix.copy()
         matrix.data *= scale[matrix.indices]
         self._needs_start = True
         if self._osqp:
-            self._osqp.update(Px=curvature, Ax=matrix.data, l=scale * self._lower, u=scale * self._upper)
+            self._osqp.update(
+                Px=curvature, Ax=matrix.data, l=scale * self._row_lower, u=scale * self._row_upper
+            )
             return
         diagonal = np.arange(len(curvature) + 1, dtype=np.int32)
         self._osqp, self._steps = osqp.OSQP(algebra="builtin"), 0
@@ -58,12 +61,11 @@ class OsqpSolver(ProgramSolver):
             sparse.csc_matrix((curvature, diagonal[:-1], diagonal)),
             np.zeros(len(curvature)),
             matrix,
-            scale * self._lower,
-            scale * self._upper,
+            scale * self._row_lower,
+            scale * self._row_upper,
             verbose=False,
             scaling=0,
             rho=1.0,
-            alpha=K["alpha"],
             adaptive_rho=0,
             check_termination=0,
             eps_prim_inf=1e-30,  # the program is feasible and bounded
@@ -72,7 +74,7 @@ class OsqpSolver(ProgramSolver):
 
     def _step(self, cost: Floats, cell_slope: Floats, effort: float) -> None:
         assert self._osqp
-        if (steps := max(round(K["steps"] * effort), 1)) != self._steps:
+        if (steps := max(round(STEPS * effort), 1)) != self._steps:
             self._steps = steps
             self._osqp.update_settings(max_iter=steps)
         if self._is_moved:
@@ -96,5 +98,5 @@ class OsqpSolver(ProgramSolver):
         """A box holds back whatever still pulls on a variable that is at its edge."""
         program, x = self._program, self._x
         pull = -(cost + program.curvature * x + self._y @ self._rows)
-        distance = np.where(pull > 0, program.upper - x, x - program.lower)
+        distance = np.where(pull > 0, self._upper - x, x - program.lower)
         self._on_boxes = np.where(distance < NEAR_BOX * self._stations.column_size, pull, 0.0)

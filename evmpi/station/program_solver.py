@@ -1,7 +1,6 @@
 """What the station solvers that work on the sparse program have in common: all but the steps."""
 
 from abc import abstractmethod
-from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import vstack
@@ -10,20 +9,25 @@ from evmpi.model.batteries import linked_stations
 from evmpi.model.columns import Floats, Ints
 from evmpi.model.scenario import Scenario
 from evmpi.model.warm import WarmState
+from evmpi.station.balance import rebalanced
 from evmpi.station.base import StationSolver
+from evmpi.station.battery_waste import Waste
 from evmpi.station.program import StationProgram
+from evmpi.station.program_bound import tightened_bound
 from evmpi.station.slots import Point, Slots, plugged_kw
 
 FIRST_EFFORT = 3.0  # times the usual, while multipliers have yet to be found
+CELL_PRICE = 0.5  # of a cell's multiplier, relative to a row's
+UNSEEN_MOVE = 4.0  # on the rows' squared moves, to stand in for those of the boxes' multipliers
 _BY_SLOT = ("power_kw", "reserve_kw", "recovery_kw")
-K = {"theta": 0.5, "bias": 1.0, "reg": 0.1, "gam": 1.0, "energy": 1.0, "lo": 1e-3}
 
 
 class ProgramSolver(StationSolver):
     """Holds the variables `_x` and the multipliers `_y`, which `_step` moves.
 
-    `_rows` has the program's rows, then the cells of the profiles that have a curvature. Stations that share
-    a vehicle form a unit, and no row reaches beyond one.
+    `_rows` has the program's rows, then the cells of the profiles that have a curvature. The multiplier of a
+    cell is its whole price, slope included. Stations that share a vehicle form a unit, and no row reaches
+    beyond one.
     """
 
     _is_moved: bool  # from outside, since the last step
@@ -33,6 +37,7 @@ class ProgramSolver(StationSolver):
         self._scenario, self._slots = scenario, slots
         self._stations = StationProgram(scenario, slots)
         self._program = self._stations.program
+        self._upper = self._program.upper
         self._unit = linked_stations(scenario)
         self._column_unit = self._unit[self._stations.column_station]
         self._balance = np.ones(self._unit.max(initial=-1) + 1)
@@ -43,19 +48,18 @@ class ProgramSolver(StationSolver):
 
     @abstractmethod
     def _set_up(self) -> None:
-        """Take up new `_rows`."""
+        """Take up new `_rows` or a new `_upper`."""
 
     @abstractmethod
-    def _size_steps(self, column_price: Floats, row_price: Floats) -> None:
-        """Take up a new `_curvature`, and new typical multipliers of the boxes and of `_rows`."""
+    def _size_steps(self) -> None:
+        """Take up a new `_curvature`, and the typical multipliers `_column_price` and `_row_price`."""
 
     @abstractmethod
     def _step(self, cost: Floats, cell_slope: Floats, effort: float) -> None:
         """Move towards the minimum for this linear cost on the variables and on the curved cells."""
 
     def set_curvature(self, curvature: Floats, price_per_kw: Floats) -> None:
-        stations, step_hours = self._stations, self._scenario.horizon.step_hours
-        self._shape = curvature.shape
+        stations, self._shape = self._stations, curvature.shape
         is_used = np.diff(stations.profiles.indptr[: curvature.size + 1]) > 0
         cells = np.flatnonzero((curvature.ravel() > 0) & is_used)
         self._curvature = curvature.ravel()[cells]
@@ -65,44 +69,13 @@ class ProgramSolver(StationSolver):
             self._rebalance()
         self._old = self._x.copy(), self._y.copy()
 
-        per_kwh = price_per_kw * self._station_kw / step_hours.mean() * self._balance[self._unit]
-        column_price = per_kwh[stations.column_station] * stations.column_worth
+        per_kwh = price_per_kw * self._station_kw / self._scenario.horizon.step_hours.mean()
+        per_kwh *= self._balance[self._unit]
+        self._column_price = per_kwh[stations.column_station] * stations.column_worth
         self._row_price = per_kwh[self._row_station] * self._row_worth
-        self._column_stiffness = column_price / stations.column_size
+        self._row_price[self._program.height :] *= CELL_PRICE
         if self._program.width:
-            self._size_steps(column_price, self._row_price)
-
-    def _choose_cells(self, cells: Ints) -> None:
-        stations, step_hours = self._stations, self._scenario.horizon.step_hours
-        self._cells, self._profiles = cells, stations.profiles[: int(np.prod(self._shape))]
-        self._transposed = self._profiles.T.tocsr()
-        self._rows = vstack([self._program.matrix, self._profiles[cells]], format="csr")
-        _, station, step = np.unravel_index(cells, self._shape)
-        self._row_station = np.concatenate([stations.row_station, station])
-        self._row_worth = np.concatenate([stations.row_worth, step_hours[step]])
-        self._row_worth = np.where(
-            self._row_worth == 1.0,
-            K["energy"],
-            step_hours.mean() * (self._row_worth / step_hours.mean()) ** K["gam"],
-        )
-        self._row_size = np.zeros(len(self._row_station))
-        row = np.repeat(np.arange(len(self._row_size)), np.diff(self._rows.indptr))
-        np.maximum.at(self._row_size, row, np.abs(self._rows.data) * stations.column_size[self._rows.indices])
-        self._row_size[self._row_size == 0] = 1.0
-        self._y = np.concatenate([self._y[: self._program.height], np.zeros(len(cells))])
-        self._is_moved = True
-        if self._program.width:
-            self._set_up()
-
-    def _rebalance(self) -> None:
-        """Make each unit's steps such that its variables and its multipliers move equally far."""
-        count, row_unit = len(self._balance), self._unit[self._row_station]
-        primal = np.bincount(self._column_unit, self._column_stiffness * (self._x - self._old[0]) ** 2, count)
-        dual = np.bincount(row_unit, self._row_size / self._row_price * (self._y - self._old[1]) ** 2, count)
-        n = np.bincount(self._column_unit, self._stations.column_size, count)
-        e = K["reg"] * n * (primal.sum() + dual.sum()) / max(n.sum(), 1e-300) + 1e-300
-        change = np.clip(((K["bias"] ** 2 * dual + e) / (primal + e)) ** (K["theta"] / 2), 1 / 3, 3)
-        self._balance = np.clip(self._balance * change, K["lo"], 1e4)
+            self._size_steps()
 
     def solve(self, slope: Floats, effort: float) -> Floats:
         """A curved cell reports the draw at which its multiplier is the marginal cost.
@@ -127,38 +100,73 @@ class ProgramSolver(StationSolver):
         return self._stations.point(self._x)
 
     def lower_bound(self, slope: Floats) -> float:
-        priced = replace(self._program, cost=self._program.cost + self._transposed @ slope.ravel())
-        return priced.lower_bound(self._y[: self._program.height])
+        return tightened_bound(self._stations, slope, self._x, self._y[: self._program.height])
+
+    def waste(self) -> Waste:
+        return Waste(self._stations, self._x, self._y)
+
+    def forbid(self, waste: Waste) -> None:
+        """Narrow the steps' boxes. Bounds remain those of the whole program."""
+        self._upper = waste.forbidden(self._upper)
+        if self._program.width:
+            self._set_up()
+            self._size_steps()
+        self._is_moved = True
 
     def start_from(self, point: Point, slope: Floats) -> None:
         self._take_up(point)
 
     def state(self) -> WarmState:
         point, steps = self.point(), len(self._scenario.horizon)
-        state = WarmState(
-            by_session={name: self._slots.unpack(getattr(point, name), steps) for name in _BY_SLOT}
-        )
         assert point.shortfall_kwh is not None
-        state.by_session["shortfall_kwh"] = point.shortfall_kwh
-        for family in self._stations.families:
-            table = self._scenario.stations if family.by_station else self._scenario.sessions
-            values = np.zeros((len(table), steps))
-            values[family.owner, family.step] = self._y[family.rows]
-            (state.by_station if family.by_station else state.by_session)[f"{family.name}_row"] = values
+        state = WarmState(by_session={"shortfall_kwh": point.shortfall_kwh})
+        state.by_session.update({name: self._slots.unpack(getattr(point, name), steps) for name in _BY_SLOT})
+        for name, family in self._stations.families.items():
+            held = state.by_station if family.by_station else state.by_session
+            held[f"{name}_row"] = self._stations.by_owner(name, self._y, by_station=family.by_station)
         return state
 
     def restore(self, state: WarmState) -> None:
-        nothing = np.zeros((len(self._scenario.sessions), len(self._scenario.horizon)))
-        power_kw, reserve_kw, recovery_kw = (
-            self._slots.pack(state.by_session.get(name, nothing)) for name in _BY_SLOT
-        )
+        if not state.by_session.keys() >= set(_BY_SLOT):
+            return
+        power_kw, reserve_kw, recovery_kw = (self._slots.pack(state.by_session[name]) for name in _BY_SLOT)
         self._take_up(Point(power_kw, reserve_kw, recovery_kw, state.by_session.get("shortfall_kwh")))
-        for family in self._stations.families:
-            values = (state.by_station if family.by_station else state.by_session).get(f"{family.name}_row")
+        for name, family in self._stations.families.items():
+            values = (state.by_station if family.by_station else state.by_session).get(f"{name}_row")
             if values is not None:
                 self._y[family.rows] = values[family.owner, family.step]
-        self._lacks_multipliers = not self._y.any()
+                self._lacks_multipliers = False
 
     def _take_up(self, point: Point) -> None:
         self._x, self._y = self._stations.variables(point), np.zeros_like(self._y)
         self._is_moved = self._lacks_multipliers = True
+
+    def _choose_cells(self, cells: Ints) -> None:
+        stations = self._stations
+        self._cells, self._profiles = cells, stations.profiles[: int(np.prod(self._shape))]
+        self._transposed = self._profiles.T.tocsr()
+        self._rows = vstack([self._program.matrix, self._profiles[cells]], format="csr")
+        _, station, step = np.unravel_index(cells, self._shape)
+        self._row_station = np.concatenate([stations.row_station, station])
+        self._row_worth = np.concatenate([stations.row_worth, self._scenario.horizon.step_hours[step]])
+        self._row_size = np.zeros(len(self._row_station))  # that of its largest term
+        row = np.repeat(np.arange(len(self._row_size)), np.diff(self._rows.indptr))
+        np.maximum.at(self._row_size, row, np.abs(self._rows.data) * stations.column_size[self._rows.indices])
+        self._row_size[self._row_size == 0] = 1.0
+        self._y = np.concatenate([self._y[: self._program.height], np.zeros(len(cells))])
+        self._is_moved = True
+        if self._program.width:
+            self._set_up()
+
+    def _rebalance(self) -> None:
+        size, count = self._stations.column_size, len(self._balance)
+        primal = self._column_price / size * (self._x - self._old[0]) ** 2
+        dual = self._row_size / self._row_price * (self._y - self._old[1]) ** 2 * UNSEEN_MOVE
+        self._balance = rebalanced(
+            self._balance,
+            np.bincount(self._column_unit, primal, count).astype(np.float64),
+            np.bincount(self._unit[self._row_station], dual, count).astype(np.float64),
+            np.bincount(self._column_unit, size, count)
+            * (primal.sum() + dual.sum())
+            / max(size.sum(), 1e-300),
+        )

@@ -1,0 +1,47 @@
+"""What a method does when its gap stands still because batteries waste energy in the convex model."""
+
+import math
+
+import numpy as np
+
+from evmpi.methods.base import Certificate
+from evmpi.parallel.team import Team
+from evmpi.station.base import StationSolver
+
+MOST_TRIES = 3
+OPEN_GAP_NOTE = (
+    "the gap stays open because the bound lets lossy batteries charge and discharge at once, which pays at "
+    "these prices; the schedule never does, and may be closer to the optimum than the gap says"
+)
+PATIENCE = 100  # rounds
+PROGRESS = 0.98
+LEAST_SHARE_OF_GAP = 0.2
+
+
+class Netting:
+    """For ADMM: gives each wasting slot one direction and goes on for a cheaper schedule. The bound stays."""
+
+    def __init__(self, team: Team, *, discharges: bool) -> None:
+        self.exhausted = False
+        self._team, self._discharges, self._tries = team, discharges, 0
+        self._milestone_round, self._milestone_gap = 0, math.inf
+
+    def note(self, certificate: Certificate, rounds: int, solver: StationSolver) -> None:
+        """Communicates."""
+        if certificate.gap < PROGRESS * self._milestone_gap:
+            self._milestone_round, self._milestone_gap = rounds, certificate.gap
+        if not self._discharges or rounds - self._milestone_round < PATIENCE:
+            return
+        from evmpi.station.program_solver import ProgramSolver  # which other fleets need not load
+
+        assert isinstance(solver, ProgramSolver)
+        waste = solver.waste()
+        is_cause = self._team.sum(np.array([waste.gain]))[0] > LEAST_SHARE_OF_GAP * certificate.gap
+        if is_cause and self._tries < MOST_TRIES:
+            solver.forbid(waste)
+            self._tries, self._milestone_round = self._tries + 1, rounds
+        else:
+            self.exhausted = self._tries > 0
+
+    def notes(self) -> tuple[str, ...]:
+        return (OPEN_GAP_NOTE,) if self.exhausted else ()
