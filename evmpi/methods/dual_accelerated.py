@@ -92,10 +92,10 @@ class DualAccelerated(PricedMethod):
         response = self.respond(self.price, for_stations)
         bound = response.bound + float(self.load.bound(self.price[None])[0])
         if self.decongestion is None or for_stations is None:
-            return self.record(*self.vehicles.settle(self.trial_kw), bound, {})
+            return self.record(self.vehicles.settle(), bound, {})
         bound -= self.total(np.array([self.limits.own_dot(self.congestion, self.limits.limit_kw)]))[0]
-        settled = self.decongestion.settle(self.vehicles, self.price, for_stations, self.trial_kw)
-        return self.record(*settled, bound, self.limits.of_feeders(self.congestion))
+        settled = self.decongestion.settle(self.vehicles.settle(), self.price, for_stations)
+        return self.record(settled, bound, self.limits.of_feeders(self.congestion))
 
     def notes(self) -> list[str]:
         return [] if self.has_wear else [SMOOTHED]

@@ -12,7 +12,7 @@ from evmpi.model.warm import Guess, WarmState
 from evmpi.parallel.block import Block, Groups, whole_block
 from evmpi.station.base import EXPECTED, LOWEST, WORST
 from evmpi.station.choice import repair_for
-from evmpi.station.response import Responders, schedule_of
+from evmpi.station.response import Settled, schedule_of
 from evmpi.station.slots import Point, slots_of
 from evmpi.station.terms import plug_kw
 
@@ -105,12 +105,9 @@ class Decongestion:
         self.limits = SharedLimits(block, couplings_of(block, congestion.plugged_kw.max(axis=0)))
         self.tariff = tariff_slope(block, LOWEST + 1)
 
-    def settle(
-        self, vehicles: Responders, price: Floats, congestion: Floats, power_kw: Floats
-    ) -> tuple[Floats, float]:
-        """As `Responders.settle`, which alone is enough once the answers keep the limits."""
-        settled = vehicles.settle(power_kw)
-        slot_kw = self.slots.pack(power_kw)
+    def settle(self, settled: Settled, price: Floats, congestion: Floats) -> Settled:
+        """The answers as they are, if they keep the limits. Prices tell the repair where to move energy."""
+        slot_kw = self.slots.pack(settled.power_kw)
         point = Point(slot_kw, np.zeros(len(slot_kw)), np.zeros(len(slot_kw)))
         profiles = self.repair.profiles(point)
         draws_kw = profiles[[WORST, LOWEST if self.has_batteries else WORST]]
@@ -121,12 +118,15 @@ class Decongestion:
         slope[EXPECTED] += price
         slope[[WORST, LOWEST]] += congestion
         if self.has_batteries:
-            point = replace(point, shortfall_kwh=schedule_of(self.block.scenario, power_kw).shortfall_kwh)
+            point = replace(
+                point, shortfall_kwh=schedule_of(self.block.scenario, settled.power_kw).shortfall_kwh
+            )
         repaired = self.repair.repair(point, slope, self.limits)
-        power_kw[self.slots.session, self.slots.step] = repaired.point.power_kw
         expected_kw = repaired.profiles[EXPECTED]
-        return expected_kw.sum(axis=0), repaired.local_cost + float(
-            np.vdot(self.tariff[EXPECTED], expected_kw)
+        return Settled(
+            power_kw=self.slots.unpack(repaired.point.power_kw, len(price)),
+            load_kw=expected_kw.sum(axis=0),
+            cost=repaired.local_cost + float(np.vdot(self.tariff[EXPECTED], expected_kw)),
         )
 
 

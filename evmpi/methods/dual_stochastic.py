@@ -51,7 +51,7 @@ class DualStochastic(PricedMethod):
             # So much that no answer raises the cost, even if every other rank moves the same way meanwhile.
             self.crowd = max(int(np.count_nonzero(counts)), 1)
             self.smoothing = self.crowd * (1 + self.discharges) * self.quadratic + self.smoothing_to(0.0)
-            self.price = self.marginal_price(self.total(self.vehicles.settle(self.trial_kw)[0]))
+            self.price = self.marginal_price(self.total(self.vehicles.settle().load_kw))
             self.order = np.arange(0)
         else:
             self.crowd = self.count

@@ -22,7 +22,7 @@ from evmpi.model.scenario import Scenario
 from evmpi.model.settings import Settings
 from evmpi.model.warm import Guess, WarmState
 from evmpi.parallel.block import Block, Groups
-from evmpi.station.response import Responders, Response, schedule_of
+from evmpi.station.response import Responders, Response, Settled, schedule_of
 
 LEAST_SIGMA_PER_VEHICLE = 0.01  # below this, smoothing is faster than the wear term alone
 LEAST_CURVATURE = 1e-4  # of a usual price over a usual power
@@ -54,7 +54,7 @@ class PricedMethod(Method):
 
         self.best = Certificate(cost=math.inf, lower_bound=-math.inf)
         self.best_prices = {self.load.name: (block.fleet, self.price[None])}
-        self.best_kw, self.trial_kw = np.zeros((2, len(scenario.sessions), len(step_hours)))
+        self.best_kw = np.zeros(self.vehicles.flow_kw.shape[1:])
 
     @classmethod
     def refusals(cls, scenario: Scenario, settings: Settings) -> list[str]:
@@ -66,8 +66,7 @@ class PricedMethod(Method):
         nothing = block.scenario.part(np.arange(0))
         nobody, flat = Responders(nothing), np.ones(len(nothing.horizon))
         nobody.respond(flat, flat)
-        nobody.settle(nobody.flow_kw[0])
-        schedule_of(nothing, nobody.flow_kw[0])
+        schedule_of(nothing, nobody.settle().power_kw)
 
     def iterate(self) -> None:
         """One iteration, which sets `progress`. A method that has none of its own overrides `advance`."""
@@ -89,19 +88,17 @@ class PricedMethod(Method):
 
     def certify_response(self, response: Response) -> Certificate:
         bound = response.bound + float(self.load.bound(self.price[None])[0])
-        return self.record(*self.vehicles.settle(self.trial_kw), bound, {})
+        return self.record(self.vehicles.settle(), bound, {})
 
-    def record(
-        self, load_kw: Floats, own_cost: float, bound: float, prices: dict[str, tuple[Groups, Floats]]
-    ) -> Certificate:
-        """Keep the bound and the schedule in `trial_kw`, of this load and cost here, if they are better."""
-        sums = self.total(np.append(load_kw, own_cost))
+    def record(self, own: Settled, bound: float, prices: dict[str, tuple[Groups, Floats]]) -> Certificate:
+        """Keep the schedule and the bound, each if it is the best so far."""
+        sums = self.total(np.append(own.load_kw, own.cost))
         cost, peak_kw = (
             float(self.load.cost(sums[None, :-1])[0] + sums[-1]),
             self.load.peak_kw(sums[None, :-1]),
         )
         if cost <= self.best.cost:
-            self.best_kw, self.trial_kw = self.trial_kw, self.best_kw
+            self.best_kw = own.power_kw
         else:
             cost, peak_kw = self.best.cost, self.best.load_peak_kw
         if bound >= self.best.lower_bound:

@@ -84,11 +84,10 @@ class SmoothFill:
         return np.append(energy_kwh, response.bound - price @ energy_kwh)
 
     def blend(self, price: Floats, weights: Floats) -> Floats:
-        power_kw, answer_kw = np.zeros((2, *self._sessions.flow_kw.shape[1:]))
+        power_kw = np.zeros(self._sessions.flow_kw.shape[1:])
         for row, weight in zip(price, weights, strict=True):
             self.sums(row)
-            self._sessions.settle(answer_kw)
-            power_kw += weight * answer_kw
+            power_kw += weight * self._sessions.settle().power_kw
         return power_kw
 
 

@@ -16,7 +16,7 @@ from evmpi.model.columns import NONE, Floats, Ints
 from evmpi.model.scenario import Scenario
 from evmpi.model.schedule import Schedule
 from evmpi.station import response_steps as steps
-from evmpi.station.response_steps import CHARGE, Fleet, Plan, Signal
+from evmpi.station.response_steps import Fleet, Plan, Signal
 from evmpi.station.terms import plug_kw, step_span, tariffs_of
 
 
@@ -28,6 +28,15 @@ class Response:
     draws_kw: Floats  # worst and lowest draw, x stations x steps; no stations without congestion prices
     bound: float  # on what the vehicles must pay at these prices with no smoothing
     moved: float  # the smoothing cost of the answers
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Settled:
+    """Net powers that keep every vehicle's own rules."""
+
+    power_kw: Floats  # sessions x steps
+    load_kw: Floats  # expected draw by step
+    cost: float  # of energy, wear and shortfall
 
 
 class Responders:
@@ -62,20 +71,20 @@ class Responders:
 
     def start_from(self, power_kw: Floats) -> None:
         """Take up net powers, which need not be feasible."""
-        feasible_kw = np.zeros(power_kw.shape)
-        for _ in range(2):  # the second time from what `settle` left of them
-            for flow_kw, max_kw, sign in zip(self.flow_kw, self.fleet.max_kw, (1, -1), strict=False):
-                np.clip(sign * power_kw, 0.0, max_kw[:, None], out=flow_kw)
-            self.settle(feasible_kw)
-            power_kw = feasible_kw
+        self._split(power_kw)
+        self._split(self.settle().power_kw)
 
     def net_kw(self) -> Floats:
-        return self.flow_kw[CHARGE] - self.flow_kw[1:].sum(axis=0)
+        return np.subtract.reduce(self.flow_kw)
 
-    def settle(self, power_kw: Floats) -> tuple[Floats, float]:
-        """Write net powers that keep every vehicle's own rules. Returns their load and the vehicles' cost."""
-        load_kw = np.zeros(power_kw.shape[1])
-        return load_kw, steps.settle(self.fleet, self.flow_kw, power_kw, load_kw) + self.fixed_cost
+    def settle(self) -> Settled:
+        power_kw, load_kw = np.zeros(self.flow_kw.shape[1:]), np.zeros(self.flow_kw.shape[2])
+        cost = steps.settle(self.fleet, self.flow_kw, power_kw, load_kw) + self.fixed_cost
+        return Settled(power_kw=power_kw, load_kw=load_kw, cost=cost)
+
+    def _split(self, power_kw: Floats) -> None:
+        for flow_kw, max_kw, sign in zip(self.flow_kw, self.fleet.max_kw, (1, -1), strict=False):
+            np.clip(sign * power_kw, 0.0, max_kw[:, None], out=flow_kw)
 
 
 def schedule_of(scenario: Scenario, power_kw: Floats) -> Schedule:

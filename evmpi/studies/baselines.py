@@ -63,8 +63,9 @@ def _answer_to(scenario: Scenario, announce: Callable[[Floats], Floats]) -> Sche
     smoothing = delay / (4 * vehicles.fleet.max_kw.max(initial=1.0))
     vehicles.respond(np.zeros(len(step_hours)), smoothing * step_hours)
 
-    power_kw = np.zeros(vehicles.flow_kw.shape[1:])
     limits = Congestion(whole_block(scenario), is_local=True)
     mend = Decongestion(limits, has_batteries=len(scenario.vehicles) > 0)
-    mend.settle(vehicles, announce(marginal) * step_hours, np.zeros(limits.plugged_kw.shape), power_kw)
-    return schedule_of(scenario, power_kw)
+    settled = mend.settle(
+        vehicles.settle(), announce(marginal) * step_hours, np.zeros(limits.plugged_kw.shape)
+    )
+    return schedule_of(scenario, settled.power_kw)

@@ -118,8 +118,7 @@ def test_projection_without_wear(seed):
     assert vehicles.flow_kw == pytest.approx(flow_kw[: len(vehicles.flow_kw)], abs=1e-4)
     assert response.bound <= cost
 
-    power_kw = np.zeros(flow_kw.shape[1:])
-    vehicles.settle(power_kw)
+    power_kw = vehicles.settle().power_kw
     assert not list(broken_rules(scenario, Schedule.of_power(power_kw, least_shortfall(scenario, power_kw))))
 
 
