@@ -150,7 +150,7 @@ def _measure(name: str, scenario: Scenario, schedule: Schedule) -> Entry:
     return Entry(
         name=name,
         status="baseline",
-        cost=bill(scenario, schedule, profiles).total,
+        cost=bill(scenario, schedule).total,
         load_kw=total_load_kw(scenario, schedule, profiles),
         shortfall_kwh=float(schedule.shortfall_kwh.sum()),
         violations=list(broken_rules(scenario, schedule)),
