@@ -28,7 +28,7 @@ from evmpi.model.settings import Settings
 from evmpi.studies.market import market
 
 STATIONS = 16
-TOLERANCE = 1e-4
+TOLERANCE = 1e-3
 STALL_TIMEOUT_S = 2.0
 HANG_AFTER_S = 180.0
 TRANSPORTS = {

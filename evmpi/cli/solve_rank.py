@@ -94,6 +94,8 @@ def _read(arguments: argparse.Namespace, world: World) -> _Inputs:
         faults = _faults_from(arguments, world)
     with problems.collecting():
         check_writable(arguments.out)
+    if Path(arguments.out).suffix.lower() in (".csv", ".toml"):
+        problems.add(f"{arguments.out}: a result is an HDF5 file; `evmpi export` turns one into CSV")
     if arguments.checkpoint:
         with problems.collecting():
             check_checkpoint_folder(Path(arguments.checkpoint))

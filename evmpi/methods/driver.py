@@ -14,6 +14,7 @@ from evmpi.methods.outcome import collect, load_ac_check
 from evmpi.methods.registry import method_for
 from evmpi.methods.stopping import EARLY_STOPS, Ending, Stopwatch, convergence
 from evmpi.model.columns import NONE, Ints
+from evmpi.model.errors import InputError
 from evmpi.model.grid import Grid
 from evmpi.model.result import Result, Status
 from evmpi.model.scenario import Scenario
@@ -81,6 +82,9 @@ class Solve:
     def _set_up(self) -> float:
         """Returns the seconds used so far, which leave out imports and waiting for other ranks' imports."""
         scenario, start, launched = self.fetch(), self.start, self.world.launched
+        outline = (self.settings, len(scenario.stations), len(scenario.sessions), len(scenario.horizon))
+        if len(set(self.world.allgather(outline))) > 1:
+            raise InputError("every rank must pass the same whole scenario and the same settings")
         self.method_class = method_for(scenario, self.settings)
         earlier_s = start.history[-1].seconds if isinstance(start, Resumption) and start.history else 0.0
         self.clock.set(earlier_s)

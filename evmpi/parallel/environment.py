@@ -37,6 +37,25 @@ def ulfm_is_on() -> bool:
     return os.environ.get("OMPI_MCA_mpi_ft_enable", "").lower() in ("1", "true", "yes")  # noqa: SIM112
 
 
+def open_mpi_defaults(*, ulfm: bool, one_machine: bool) -> dict[str, str]:
+    """Variables that serve evmpi better than Open MPI's own defaults."""
+    defaults = {"OMPI_MCA_mpi_yield_when_idle": "1"}
+    if ulfm:
+        defaults["OMPI_MCA_async_mpi_finalize"] = "1"  # the usual finalize can wait for dead ranks
+    if one_machine and not {"OMPI_MCA_pml", "OMPI_MCA_mtl"} & os.environ.keys():
+        # Saves a second of searching for networks. "vader" is shared memory in both versions 4 and 5.
+        defaults |= {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "vader,self"}
+    return defaults
+
+
+def tune_open_mpi() -> None:
+    """Apply those defaults in a rank that the user's own mpirun started. Must precede MPI's start."""
+    if size := _first_number(("OMPI_COMM_WORLD_SIZE",)):
+        one_machine = size == _first_number(("OMPI_COMM_WORLD_LOCAL_SIZE",))
+        for name, value in open_mpi_defaults(ulfm=ulfm_is_on(), one_machine=one_machine).items():
+            os.environ.setdefault(name, value)
+
+
 def require_one_job(world_size: int) -> None:
     tasks = tasks_started()
     if tasks and tasks > 1 and world_size == 1:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import IO, Generic
 
 from evmpi.model.errors import InputError, SolveError
-from evmpi.parallel.environment import is_under_launcher, require_one_job
+from evmpi.parallel.environment import is_under_launcher, require_one_job, tune_open_mpi
 from evmpi.parallel.world import Value, World, world_of
 
 SPILL_ABOVE_BYTES = 1 << 20
@@ -18,6 +18,7 @@ def join(*, cooperative: bool = False) -> World:
     """Outside a launcher, MPI is left alone."""
     if not is_under_launcher():
         return World()
+    tune_open_mpi()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:

@@ -10,10 +10,11 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from evmpi.model.errors import SolveError
 from evmpi.parallel.job import Job, Message
-from evmpi.parallel.mpirun import find_mpirun, scratch_space
+from evmpi.parallel.mpirun import find_mpirun, require_memory_for, scratch_space
 from evmpi.parallel.signals import StopRequest
 from evmpi.parallel.watch import PULSE_VARIABLE, RESTARTS_VARIABLE, RUN_VARIABLE
 
@@ -47,11 +48,15 @@ class _Launcher:
         self, program: Sequence[str], plan: Launch, show: Callable[[Message], None], stop: StopRequest
     ) -> None:
         self.plan, self.show, self.stop = plan, show, stop
+        require_memory_for(plan.ranks)
         mpirun = find_mpirun()
         ulfm = plan.ulfm and mpirun.has_ulfm
         # Without -P, a file such as numpy.py in the user's folder would be imported.
         self.command = [*mpirun.command(plan.ranks, ulfm=ulfm), sys.executable, "-P", *program]
         self.environment = mpirun.environment(ulfm=ulfm)
+        if Path(sys.path[0]) == Path(__file__).parents[2]:  # run from a checkout, which -P would hide
+            inherited = self.environment.get("PYTHONPATH")
+            self.environment["PYTHONPATH"] = os.pathsep.join(filter(None, [sys.path[0], inherited]))
         self.environment[PULSE_VARIABLE] = str(plan.stall_timeout_s / PULSES_PER_TIMEOUT)
         self.environment[RUN_VARIABLE] = os.urandom(8).hex()
         self.output: deque[str] = deque(maxlen=OUTPUT_LINES_KEPT)

@@ -13,8 +13,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from evmpi.model.errors import InputError
+from evmpi.parallel.environment import open_mpi_defaults
 
 MPIRUN_VARIABLE = "EVMPI_MPIRUN"
+LEAST_RANK_BYTES = 80_000_000  # Python, NumPy and Numba, before any data
 SHARED_MEMORY = "/dev/shm"
 # Where a batch system has given the job several machines, mpirun spreads over them by itself.
 _HOST_LIST_VARIABLES = ("PBS_NODEFILE", "LSB_MCPU_HOSTS", "PE_HOSTFILE", "PRTE_MCA_prte_default_hostfile")
@@ -38,14 +40,11 @@ class Mpirun:
 
     def environment(self, *, ulfm: bool) -> dict[str, str]:
         """This process's variables, and defaults for those that the user has not set."""
-        defaults = {"OMPI_MCA_mpi_yield_when_idle": "1"}
-        if ulfm:
-            defaults["OMPI_MCA_async_mpi_finalize"] = "1"  # the usual finalize can wait for dead ranks
-        if _is_one_machine() and not {"OMPI_MCA_pml", "OMPI_MCA_mtl"} & os.environ.keys():
-            defaults |= {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "sm,self" if self.has_ulfm else "vader,self"}
+        defaults = open_mpi_defaults(ulfm=ulfm, one_machine=_is_one_machine())
         if os.geteuid() == 0:
             defaults |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-        return (defaults if self.open_mpi_version else {}) | dict(os.environ)
+        path = os.pathsep.join([str(Path(self.path).parent), *os.get_exec_path()])  # for its helpers
+        return (defaults if self.open_mpi_version else {}) | dict(os.environ) | {"PATH": path}
 
 
 def find_mpirun() -> Mpirun:
@@ -78,6 +77,13 @@ def scratch_space() -> Iterator[dict[str, str]]:
         prefix="evmpi-", dir=SHARED_MEMORY, ignore_cleanup_errors=True
     ) as folder:
         yield {"OMPI_MCA_btl_sm_backing_directory": folder, "PRTE_MCA_prte_tmpdir_base": folder}
+
+
+def require_memory_for(ranks: int) -> None:
+    """A slip in the rank count must not bring the machine down."""
+    most = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // LEAST_RANK_BYTES
+    if _is_one_machine() and ranks > most:
+        raise InputError(f"{ranks} ranks would not fit in this machine's memory, which holds {most} at most")
 
 
 def _is_one_machine() -> bool:

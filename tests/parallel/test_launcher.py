@@ -139,6 +139,14 @@ def test_a_kill_that_cannot_be_survived_is_refused(fleet_folder, mpirun, tmp_pat
     assert job.stderr.count("without ULFM") == 1
 
 
+def test_slips_that_would_do_harm_are_refused(fleet_folder, tmp_path):
+    solve = ["solve", fleet_folder, "--out"]
+    assert "HDF5" in run_evmpi(*solve, fleet_folder / "sessions.csv", status=2).stderr
+    never_started = os.environ | {"EVMPI_MPIRUN": "false"}
+    said = run_evmpi(*solve, tmp_path / "out.h5", "--ranks", 10**7, env=never_started, status=2)
+    assert "memory" in said.stderr
+
+
 def test_separate_one_rank_jobs_are_refused(fleet_folder, tmp_path):
     as_under_srun = os.environ | {"SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": "0"}
     job = run_evmpi("solve", fleet_folder, "--out", tmp_path / "out.h5", env=as_under_srun, status=2)

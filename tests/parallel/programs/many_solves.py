@@ -39,7 +39,7 @@ assert_same_everywhere(left)
 assert first_free_handle() == before
 
 try:
-    run(scenario, Settings(method="none"), comm=comm)
-except InputError:
+    run(scenario, Settings(seed=comm.rank), comm=comm)
+except InputError:  # the ranks' settings differ
     assert_same_everywhere(run(scenario, settings, comm=comm))
     print("done")
