@@ -106,7 +106,7 @@ def judged(scenario: evmpi.Scenario, schedule: Schedule) -> dict[str, float]:
         add_by_row(profiles.worst_kw, stations.feeder, len(feeders)) - feeders.max_kw,
     )
     violation_kw = max(float(each.max(initial=0.0)) for each in excess_kw)
-    return {"cost": bill(scenario, schedule, profiles).total, "violation_kw": violation_kw}
+    return {"cost": bill(scenario, schedule).total, "violation_kw": violation_kw}
 
 
 def main(peer: str, folder: str) -> None:

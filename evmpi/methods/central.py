@@ -150,7 +150,7 @@ class _Solve:
             prices = self._model.prices(solution.multipliers)
             schedule = self._feasible(solution, prices)
             profiles = station_profiles(scenario, schedule)
-            cost, bound = bill(scenario, schedule, profiles).total, program.lower_bound(solution.multipliers)
+            cost, bound = bill(scenario, schedule).total, program.lower_bound(solution.multipliers)
             if not cost >= self._best.cost:
                 peak_kw = float(np.abs(total_load_kw(scenario, schedule, profiles)).max())
                 self.schedule, self._best = schedule, replace(self._best, cost=cost, load_peak_kw=peak_kw)

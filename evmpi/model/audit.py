@@ -27,8 +27,7 @@ def audit(result: Result) -> Audit:
     """Check every rule to 1e-6, then the stated cost, the bound and a claim of `solved`."""
     if unusable := list(_unusable_arrays(result)):
         return Audit(violations=unusable, bill=None)
-    left = result.scenario.surviving(result.online)
-    schedule = result.schedule.take(result.scenario.sessions_at(np.flatnonzero(result.online)))
+    left, schedule = result.surviving()
     costs = bill(left, schedule)
     violations = [*_dropped_sessions(result), *broken_rules(left, schedule)]
     violations += [*grid_violations(left, schedule), *_false_claims(result, costs)]

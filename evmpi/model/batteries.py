@@ -89,8 +89,12 @@ def batteries_of(scenario: Scenario) -> Batteries:
 def gained_kwh(scenario: Scenario, power_kw: Floats) -> Floats:
     """Sessions x steps: what each stay has put into its battery by the end of each step."""
     sessions = scenario.sessions
-    stored = np.where(power_kw > 0, sessions.efficiency[:, None], 1 / sessions.discharge_efficiency[:, None])
-    return np.cumsum(stored * scenario.plugged_hours() * power_kw, axis=1)
+    so_far_kwh = np.empty(power_kw.shape)
+    for rows in scenario.session_runs():
+        charging, discharging = sessions.efficiency[rows, None], 1 / sessions.discharge_efficiency[rows, None]
+        stored_kw = np.where(power_kw[rows] > 0, charging, discharging) * power_kw[rows]
+        np.cumsum(stored_kw * scenario.plugged_hours(rows), axis=1, out=so_far_kwh[rows])
+    return so_far_kwh
 
 
 def least_shortfall(scenario: Scenario, power_kw: Floats) -> Floats:

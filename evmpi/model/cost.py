@@ -39,23 +39,31 @@ class Bill:
 
 
 def station_profiles(scenario: Scenario, schedule: Schedule) -> Profiles:
-    power_kw, reserve_kw, recovery_kw = schedule.power_kw, schedule.reserve_kw, schedule.recovery_kw
-    if scenario.owed_kw is not None:
-        recovery_kw = recovery_kw + scenario.owed_kw
-    share = scenario.plugged_hours() / scenario.horizon.step_hours
+    power_kw, reserve_kw, hours = schedule.power_kw, schedule.reserve_kw, scenario.plugged_hours()
     # A vehicle that is there for part of a step cannot be counted on to offset the others.
-    whole = share == 1.0
+    whole = hours == scenario.horizon.step_hours
 
     def by_station(session_kw: Floats) -> Floats:
         return add_by_row(session_kw, scenario.sessions.station, len(scenario.stations))
 
-    activation = scenario.reserve.activation_probability
+    recovery_kw = _recovery_kw(scenario, schedule, slice(None))
     return Profiles(
         worst_kw=by_station(np.where(whole, power_kw, np.maximum(power_kw, 0.0)) + recovery_kw),
-        expected_kw=by_station(power_kw * share + activation * (recovery_kw - reserve_kw)),
+        expected_kw=by_station(_expected_kw(scenario, schedule, slice(None), hours)),
         reserve_kw=by_station(reserve_kw),
         lowest_kw=by_station(np.where(whole, power_kw, np.minimum(power_kw, 0.0)) - reserve_kw),
     )
+
+
+def _recovery_kw(scenario: Scenario, schedule: Schedule, rows: slice) -> Floats:
+    recovery_kw = schedule.recovery_kw[rows]
+    return recovery_kw if scenario.owed_kw is None else recovery_kw + scenario.owed_kw[rows]
+
+
+def _expected_kw(scenario: Scenario, schedule: Schedule, rows: slice, hours: Floats) -> Floats:
+    shifted_kw = _recovery_kw(scenario, schedule, rows) - schedule.reserve_kw[rows]
+    share = hours / scenario.horizon.step_hours
+    return schedule.power_kw[rows] * share + scenario.reserve.activation_probability * shifted_kw
 
 
 def total_load_kw(scenario: Scenario, schedule: Schedule, profiles: Profiles) -> Floats:
@@ -71,18 +79,22 @@ def generation_kw(scenario: Scenario, schedule: Schedule) -> Floats:
     return scenario.grid.generators.idle_kw if schedule.generation_kw is None else schedule.generation_kw
 
 
-def bill(scenario: Scenario, schedule: Schedule, profiles: Profiles | None = None) -> Bill:
-    """The cost, term by term. `profiles` saves working them out again."""
-    profiles = profiles or station_profiles(scenario, schedule)
+def bill(scenario: Scenario, schedule: Schedule) -> Bill:
+    """The cost, term by term."""
     stations, meters, groups = scenario.stations, scenario.meters, scenario.reserve_groups
     objective, grid, step_hours = scenario.objective, scenario.grid, scenario.horizon.step_hours
     committed = np.arange(len(step_hours)) < scenario.reserve.committed_steps
 
-    meter_kw = add_by_row(profiles.expected_kw, stations.meter, len(meters))
-    held_kw = add_by_row(profiles.reserve_kw, stations.reserve_group, len(groups))
+    meter_kw, held_kw = np.zeros(meters.energy_price.shape), np.zeros(groups.price.shape)
+    load_kw, worn = objective.base_load_kw - generation_kw(scenario, schedule).sum(axis=0), 0.0
+    for rows in scenario.session_runs():
+        hours, station = scenario.plugged_hours(rows), scenario.sessions.station[rows]
+        power_kw, expected_kw = schedule.power_kw[rows], _expected_kw(scenario, schedule, rows, hours)
+        meter_kw += add_by_row(expected_kw, stations.meter[station], len(meters))
+        held_kw += add_by_row(schedule.reserve_kw[rows], stations.reserve_group[station], len(groups))
+        load_kw += expected_kw.sum(axis=0)
+        worn += float(np.vdot(hours * power_kw, power_kw))
     missed_kw = np.maximum(groups.committed_kw - held_kw, 0.0)
-    load_kw = total_load_kw(scenario, schedule, profiles)
-    worn = float((scenario.plugged_hours() * schedule.power_kw**2).sum()) if objective.wear_weight else 0.0
     return Bill(
         energy=float((meters.energy_price * step_hours * meter_kw).sum()),
         peak=float(meters.peak_price @ np.maximum(meters.prior_peak_kw, meter_kw.max(axis=1))),

@@ -12,6 +12,7 @@ from evmpi.model.columns import NONE, Bools, Floats, Ints, Table, Texts, add_by_
 from evmpi.model.grid import Grid
 
 SECONDS_PER_HOUR = 3600.0
+CELLS_A_RUN = 2**17
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -137,10 +138,15 @@ class Scenario:
     owed_kw: Floats | None = None
     notes: tuple[str, ...] = ()  # what reading left out or cut to the horizon
 
-    def plugged_hours(self) -> Floats:
+    def session_runs(self) -> list[slice]:
+        """The sessions' rows in runs, so that work on a huge fleet needs no temporary arrays of its size."""
+        length = max(CELLS_A_RUN // len(self.horizon), 1)
+        return [slice(first, first + length) for first in range(0, len(self.sessions), length)]
+
+    def plugged_hours(self, rows: slice = slice(None)) -> Floats:
         """Sessions x steps. Equal to the step's length, exactly, where a stay covers the step."""
         edges_s = self.horizon.edges_s
-        arrival_s, departure_s = self.sessions.arrival_s[:, None], self.sessions.departure_s[:, None]
+        arrival_s, departure_s = self.sessions.arrival_s[rows, None], self.sessions.departure_s[rows, None]
         missed_s = np.maximum(arrival_s - edges_s[:-1], 0.0) + np.maximum(edges_s[1:] - departure_s, 0.0)
         return np.maximum(self.horizon.step_s - missed_s, 0.0) / SECONDS_PER_HOUR
 

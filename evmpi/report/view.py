@@ -23,8 +23,8 @@ class View:
         self.on_arrival = charge_on_arrival(scenario)
         self.profiles = station_profiles(scenario, self.schedule)
         self.arrival_profiles = station_profiles(scenario, self.on_arrival)
-        self.bill = bill(scenario, self.schedule, self.profiles)
-        self.arrival_bill = bill(scenario, self.on_arrival, self.arrival_profiles)
+        self.bill = bill(scenario, self.schedule)
+        self.arrival_bill = bill(scenario, self.on_arrival)
         self.step_hours = scenario.horizon.step_hours
         # Matplotlib counts time in days since 1970.
         self.edges = (scenario.horizon.start.timestamp() + scenario.horizon.edges_s) / 86_400

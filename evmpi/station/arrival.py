@@ -20,8 +20,10 @@ def charge_by_priority(scenario: Scenario, order: Ints) -> Schedule:
     reserve or discharges, and a grid's limits are not looked at.
     """
     sessions, stations = scenario.sessions, scenario.stations
-    hours, batteries = scenario.plugged_hours(), batteries_of(scenario)
-    power_kw = np.zeros(hours.shape)
+    batteries = batteries_of(scenario)
+    hours, power_kw = (np.zeros((len(sessions), len(scenario.horizon)), order="F") for _ in range(2))
+    for rows in scenario.session_runs():
+        hours[rows] = scenario.plugged_hours(rows)
     ahead_kwh = batteries.onward_kwh.copy()
     for stays in reversed(batteries.waves[1:]):
         ahead_kwh[batteries.previous[stays]] += ahead_kwh[stays]
@@ -44,6 +46,8 @@ def charge_by_priority(scenario: Scenario, order: Ints) -> Schedule:
         wanted_kw = _in_turn(wanted_kw, station, stations.max_kw)
         power_kw[present, t] = _in_turn(wanted_kw, stations.feeder[station], scenario.feeders.max_kw[:, t])
         charge_kwh[present] += gain_per_kw * power_kw[present, t]
+    del hours
+    power_kw = np.ascontiguousarray(power_kw)
     return Schedule.of_power(power_kw, least_shortfall(scenario, power_kw))
 
 
