@@ -83,9 +83,12 @@ class Solve:
         """Returns the seconds used so far, which leave out imports and waiting for other ranks' imports."""
         scenario, start, launched = self.fetch(), self.start, self.world.launched
         outline = (self.settings, len(scenario.stations), len(scenario.sessions), len(scenario.horizon))
-        if len(set(self.world.allgather(outline))) > 1:
+        try:
+            self.method_class = method_for(scenario, self.settings)
+        finally:
+            outlines = self.world.allgather(outline)  # all then refuse together, however slow one was
+        if len(set(outlines)) > 1:
             raise InputError("every rank must pass the same whole scenario and the same settings")
-        self.method_class = method_for(scenario, self.settings)
         earlier_s = start.history[-1].seconds if isinstance(start, Resumption) and start.history else 0.0
         self.clock.set(earlier_s)
         # A restart goes on under the same time limit, but a user who resumes has given a new one.

@@ -32,6 +32,7 @@ MOST_IDLE_RECOVERIES = 10  # recoveries in a row that find nobody missing
 MOST_REVOKED_KEPT = 256
 
 _revoked: deque[MPI.Intracomm] = deque()
+_abandoned_buffers: deque[object] = deque(maxlen=16)  # of failed calls: a late message can still land in them
 
 
 class _Dismissed(BaseException):
@@ -79,6 +80,7 @@ class MpiTeam(Team):
         try:
             return function(*arguments)
         except MPI.Exception as error:
+            _abandoned_buffers.append(arguments)
             raise RanksLost(str(error)) from error
         finally:
             traffic.seconds += time.perf_counter() - began
@@ -100,8 +102,6 @@ class MpiWorld(MpiTeam, World):
         self.members = tuple(range(self.size))
         self._launch_group = comm.Get_group()
         self._subcomms: list[MPI.Intracomm] = []
-        # A late message can still land in the buffers of a call that failed. Its traceback keeps them alive.
-        self._broken_calls: list[RanksLost] = []
 
     def __exit__(self, *exception: object) -> None:
         _free([self.comm, *self._subcomms])
@@ -156,8 +156,8 @@ class MpiWorld(MpiTeam, World):
                     errors = [error for error in self.allgather(self._for_others(own_error)) if error]
                 value = None if errors else step()
                 is_complete = True
-            except RanksLost as loss:
-                self._broken_calls.append(loss)
+            except RanksLost:
+                pass
             except BaseException as error:
                 own_error = error
             if self._agree(is_complete):

@@ -87,7 +87,7 @@ class SweepFolder:
 
 def run_table(runs: list[Run]) -> dict[str, list[Any]]:
     """One row a run."""
-    plain = [field.name for field in fields(Run) if field.type in (str, bool, int, float)]
+    plain = _plain_fields(Run)
     return _columns(asdict(run.case) | {name: getattr(run, name) for name in plain} for run in runs)
 
 
@@ -115,6 +115,15 @@ def _columns(rows: Iterable[Mapping[str, Any]]) -> dict[str, list[Any]]:
 def _read_run(path: Path) -> Run | None:
     try:
         stored = json.loads(path.read_bytes())
-        return Run(**stored | {"case": Case(**stored["case"])})
+        run = Run(**stored | {"case": Case(**stored["case"])})
     except (OSError, ValueError, TypeError, KeyError, RecursionError):
         return None
+    return run if _is_well_typed(run) and _is_well_typed(run.case) else None
+
+
+def _is_well_typed(record: Run | Case) -> bool:
+    return all(isinstance(getattr(record, name), kind) for name, kind in _plain_fields(type(record)).items())
+
+
+def _plain_fields(record: type[Run] | type[Case]) -> dict[str, Any]:
+    return {field.name: field.type for field in fields(record) if field.type in (str, bool, int, float)}
