@@ -95,6 +95,9 @@ def parse_numbers(
 
 
 def _plain(cells: np.ndarray, blank: Bools) -> Floats | None:
+    if len(cells) > 1000 and (cells[::100] == cells[0]).all() and (cells == cells[0]).all():
+        first = _plain(cells[:1], blank[:1])  # whole columns of one value are common
+        return None if first is None else np.repeat(first, len(cells))
     values = np.full(len(cells), np.nan)
     try:
         with np.errstate(over="ignore"):

@@ -1,12 +1,17 @@
-"""Rows of text from workbooks and JSON, for the table reader."""
+"""Rows of text from CSV, workbooks and JSON, for the table reader."""
 
+import csv
 import io
 import json
 import re
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import date, time, timedelta
 from typing import Any
+
+import numpy as np
+from numpy.dtypes import StringDType
 
 from evmpi.files import limits
 from evmpi.files.problems import listed
@@ -17,6 +22,48 @@ Row = tuple[int, list[str]]
 
 UNCALCULATED = "#FORMULA-WITHOUT-VALUE"
 """Stands for a formula whose result was never saved, so that it is not taken for a blank."""
+
+
+@dataclass(frozen=True)
+class Delimited:
+    """CSV in UTF-8."""
+
+    data: bytes
+    delimiter: str
+    name: str
+
+    def rows(self) -> Iterator[Row]:
+        reader, line = csv.reader(self._lines(), delimiter=self.delimiter, skipinitialspace=True), 1
+        try:
+            for cells in reader:
+                yield line, cells
+                line = reader.line_num + 1
+        except csv.Error as error:
+            raise InputError(
+                f"{self.name}, line {line}: is not CSV ({error}); is a quotation mark left open?"
+            ) from None
+
+    def block(self, first_line: int, width: int) -> np.ndarray | None:
+        """The cells from this line on, if they are a plain rectangle, which NumPy reads much faster."""
+        data = self.data
+        count = data.count(b"\n") + (not data.endswith(b"\n")) - first_line + 1
+        if b'"' in data or not 0 < count <= min(limits.ROWS, limits.CELLS // width):
+            return None
+        if data.count(self.delimiter.encode()) > limits.CELLS or data.count(b"\r") not in (
+            0,
+            data.count(b"\r\n"),
+        ):
+            return None
+        try:
+            cells = np.loadtxt(
+                self._lines(), StringDType(), None, self.delimiter, skiprows=first_line - 1, ndmin=2
+            )
+        except ValueError:
+            return None
+        return cells if cells.shape == (count, width) else None  # not if it skipped an empty line
+
+    def _lines(self) -> io.TextIOWrapper:
+        return io.TextIOWrapper(io.BytesIO(self.data), encoding="utf-8", newline=None)
 
 
 def workbook_rows(data: bytes, name: str) -> dict[str, list[Row]]:

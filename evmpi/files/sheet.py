@@ -12,7 +12,7 @@ from numpy.dtypes import StringDType
 from evmpi.files import limits
 from evmpi.files.headings import unit_named
 from evmpi.files.problems import Problems, counted, listed
-from evmpi.files.records import Row
+from evmpi.files.records import Delimited, Row
 from evmpi.files.writing import FORMULA
 from evmpi.model.columns import Bools, Ints
 from evmpi.model.errors import InputError
@@ -75,6 +75,8 @@ def find_header(sample: list[Row], expected: Recogniser) -> tuple[int, float]:
             continue
         if (merit := (known, len(cells) if known else 0)) > best_merit:
             best, best_merit = row, merit
+        if known == len(cells) >= max(usual_width, 2):
+            break
     return best, best_merit[0]
 
 
@@ -82,11 +84,11 @@ def sheet_from(
     rows: Iterator[Row],
     name: str,
     line_word: str,
-    delimiter: str,
     expected: Recogniser,
     problems: Problems,
-    ends_whole: bool = True,
+    text: Delimited | None = None,
 ) -> Sheet:
+    """`text` is where the rows come from, if that is CSV."""
     sample = first_rows(rows)
     if not sample:
         raise InputError(f"{name}: is empty; it needs a header row at least")
@@ -102,28 +104,41 @@ def sheet_from(
             f"{name}: skipped {counted(len(titles), line_word)} above the header: {listed(titles, 2)}"
         )
 
-    shaper = _Shaper(len(headings), delimiter)
-    blocks: list[np.ndarray] = [np.empty((0, len(headings)), StringDType())]
-    rows, lines = chain(body, rows), []
-    while chunk := list(islice(rows, max(1, _CHUNK_CELLS // len(headings)))):
-        if any(len(cells) != len(headings) for _, cells in chunk):
-            chunk = shaper.fit(chunk)
-        lines += [line for line, _ in chunk]
-        if len(lines) > limits.ROWS or len(lines) * len(headings) > limits.CELLS:
-            raise InputError(f"{name}: is past the limit of {limits.ROWS:,} rows or {limits.CELLS:,} cells")
-        blocks.append(np.array([cells for _, cells in chunk], StringDType()).reshape(-1, len(headings)))
-    columns = [np.concatenate([block[:, column] for block in blocks]) for column in range(len(headings))]
-    del blocks
+    shaper = _Shaper(len(headings), text)
+    block = text.block(body[0][0], len(headings)) if text and len(sample) == _SAMPLE_ROWS and body else None
+    if block is None:
+        columns, lines = _columns(chain(body, rows), shaper, name)
+    else:
+        columns, lines = list(block.T), body[0][0] + np.arange(len(block))
     sheet = Sheet(
         name=name,
         headings=headings,
         columns=columns,
-        lines=np.array(lines, dtype=np.int64),
+        lines=lines,
         header_line=header_line,
         line_word=line_word,
         titles=titles,
     )
-    return _tidied(replace(sheet, misshapen=shaper.misshapen(sheet, ends_whole, problems)), written)
+    if block is None:
+        sheet = replace(sheet, misshapen=shaper.misshapen(sheet, problems))
+    padded = (
+        text is None or not text.data.isascii() or any(space in text.data for space in (b" ", b"\t", b'"'))
+    )
+    return _tidied(sheet, written, padded)
+
+
+def _columns(rows: Iterator[Row], shaper: "_Shaper", name: str) -> tuple[list[np.ndarray], Ints]:
+    """A few rows at a time, since a Python string for every cell would take ten times the file's size."""
+    width, lines = shaper.width, []
+    blocks: list[np.ndarray] = [np.empty((0, width), StringDType())]
+    while chunk := list(islice(rows, max(1, _CHUNK_CELLS // width))):
+        if any(len(cells) != width for _, cells in chunk):
+            chunk = shaper.fit(chunk)
+        lines += [line for line, _ in chunk]
+        if len(lines) > limits.ROWS or len(lines) * width > limits.CELLS:
+            raise InputError(f"{name}: is past the limit of {limits.ROWS:,} rows or {limits.CELLS:,} cells")
+        blocks.append(np.array([cells for _, cells in chunk], StringDType()).reshape(-1, width))
+    return list(np.concatenate(blocks).T), np.array(lines, dtype=np.int64)
 
 
 def _with_units(headings: list[str], body: list[Row]) -> tuple[list[str], list[Row]]:
@@ -132,14 +147,13 @@ def _with_units(headings: list[str], body: list[Row]) -> tuple[list[str], list[R
     if units[0] or not all(unit_named(unit) for unit in units if unit):
         return headings, body
     units += [""] * len(headings)
-    return [f"{text} ({unit})" if unit else text for text, unit in zip(headings, units, strict=False)], body[
-        1:
-    ]
+    joined = [f"{text} ({unit})" if unit else text for text, unit in zip(headings, units, strict=False)]
+    return joined, body[1:]
 
 
-def _tidied(sheet: Sheet, header: list[str]) -> Sheet:
+def _tidied(sheet: Sheet, header: list[str], padded: bool) -> Sheet:
     """Trim cells, undo the guards of ="007" and '=A1, and drop empty rows and repeats of the header."""
-    columns = [np.strings.strip(column) for column in sheet.columns]
+    columns = [np.strings.strip(column) if padded else column for column in sheet.columns]
     empty, repeated = np.ones((2, len(sheet)), dtype=bool)
     for column, text in zip(columns, header, strict=True):
         for row in np.flatnonzero(np.isin(column.astype("U1"), ("=", "'"))):
@@ -157,8 +171,9 @@ def _tidied(sheet: Sheet, header: list[str]) -> Sheet:
 class _Shaper:
     """Brings rows to the header's width, and remembers those that did not have it."""
 
-    def __init__(self, width: int, delimiter: str) -> None:
-        self.width, self.delimiter = width, delimiter
+    def __init__(self, width: int, text: Delimited | None) -> None:
+        self.width, self.delimiter = width, text.delimiter if text else ""
+        self.cut = text is not None and not text.data.endswith((b"\n", b"\r"))
         self.long: list[int] = []
         self.short: list[int] = []
 
@@ -174,7 +189,7 @@ class _Shaper:
             kept.append((line, (cells + [""] * self.width)[: self.width]))
         return kept
 
-    def misshapen(self, sheet: Sheet, ends_whole: bool, problems: Problems) -> dict[int, str]:
+    def misshapen(self, sheet: Sheet, problems: Problems) -> dict[int, str]:
         hint = "; a decimal comma or a comma in a name needs quotation marks" if self.delimiter == "," else ""
         faults = dict.fromkeys(self.long, f"has more fields than the header's {self.width}{hint}")
         for column in sheet.columns if self.delimiter else ():
@@ -184,7 +199,7 @@ class _Shaper:
                 broken[np.strings.count(column[broken], self.delimiter) >= self.width - 1],
                 lambda row: f"{sheet.place(row)}: a quotation mark is left open, and swallows what follows",
             )
-        if self.short and self.short == sheet.lines[-1:].tolist() and len(sheet) > 1 and not ends_whole:
+        if self.short and self.short == sheet.lines[-1:].tolist() and len(sheet) > 1 and self.cut:
             faults[self.short[0]] = "has fewer fields than the header; the file looks cut off"
         elif 0 < len(self.short) < len(sheet):
             problems.note(

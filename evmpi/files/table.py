@@ -1,9 +1,6 @@
 """The one reader of tables: CSV in any dialect and encoding, xlsx and JSON, as columns of text."""
 
-import csv
-import io
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,7 +11,7 @@ from evmpi.files.decoding import as_utf8, read_bytes, unpacked
 from evmpi.files.numbers import NATIVE, marks_shown
 from evmpi.files.problems import Problems, listed, quoted
 from evmpi.files.reading import Reading
-from evmpi.files.records import Row, json_rows, workbook_rows
+from evmpi.files.records import Delimited, Row, json_rows, workbook_rows
 from evmpi.files.sheet import Recogniser, Sheet, find_header, first_rows, sheet_from
 from evmpi.model.errors import InputError
 
@@ -47,37 +44,21 @@ def read_sheet(path: Path, problems: Problems, reading: Reading, expected: Recog
         raise InputError(f"{name}: is an old or password-protected workbook; save it as xlsx or CSV")
     if data.startswith(b"PK\x03\x04"):
         rows = _choose_sheet(workbook_rows(data, name), name, reading, expected, problems)
-        return replace(sheet_from(iter(rows), name, "row", "", expected, problems), usual_marks=NATIVE)
+        return replace(sheet_from(iter(rows), name, "row", expected, problems), usual_marks=NATIVE)
     data = as_utf8(data, name, reading, problems)
     if re.match(rb"\s*(\{\s*[\"}]|\[\s*[{\]])", data):
-        sheet = sheet_from(iter(json_rows(data, name)), name, "record", "", lambda cell: False, problems)
+        sheet = sheet_from(iter(json_rows(data, name)), name, "record", lambda cell: False, problems)
         return replace(sheet, header_line=None, usual_marks=NATIVE)
     if re.match(rb"\s*<[?!a-zA-Z]", data):
         raise InputError(f"{name}: is a web page or XML, not a table; save it as CSV or xlsx")
     if max(data.count(b"\n"), data.count(b"\r")) > 2 * limits.ROWS:
         raise InputError(f"{name}: has more than the limit of {limits.ROWS:,} rows")
     delimiter = _choose_delimiter(data, name, expected)
-    ends_whole = data.endswith((b"\n", b"\r"))
-    sheet = sheet_from(
-        _csv_rows(data, delimiter, name), name, "line", delimiter, expected, problems, ends_whole
-    )
+    text = Delimited(data, delimiter, name)
+    sheet = sheet_from(text.rows(), name, "line", expected, problems, text)
     sample = max(1, _MARK_SAMPLE_CELLS // len(sheet.columns))
     shown = marks_shown({cell for column in sheet.columns for cell in column[:sample].tolist()})
     return replace(sheet, usual_marks="" if len(shown) > 1 else "".join(shown) or _USUAL_MARKS[delimiter])
-
-
-def _csv_rows(data: bytes, delimiter: str, name: str) -> Iterator[Row]:
-    text = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline=None)
-    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
-    line = 1
-    try:
-        for cells in reader:
-            yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(
-            f"{name}, line {line}: is not CSV ({error}); is a quotation mark left open?"
-        ) from None
 
 
 def _choose_delimiter(data: bytes, name: str, expected: Recogniser) -> str:
@@ -86,7 +67,7 @@ def _choose_delimiter(data: bytes, name: str, expected: Recogniser) -> str:
 
     def merit(delimiter: str) -> tuple[float, bool, float, int]:
         try:
-            sample = first_rows(_csv_rows(data, delimiter, name))
+            sample = first_rows(Delimited(data, delimiter, name).rows())
         except InputError:
             return -1, False, 0, 0
         if not sample:
@@ -97,7 +78,7 @@ def _choose_delimiter(data: bytes, name: str, expected: Recogniser) -> str:
         widths = [len(cells) for _, cells in sample[header:]]
         return known, widths[0] > 1, widths.count(widths[0]) / len(widths), widths[0]
 
-    return max(_USUAL_MARKS, key=merit)
+    return max([mark for mark in _USUAL_MARKS if mark == "," or mark.encode() in data], key=merit)
 
 
 def _choose_sheet(

@@ -233,6 +233,21 @@ def test_broken_tables(tmp_path, stations, message):
     assert message in refusal(tmp_path, stations=stations)
 
 
+@pytest.mark.parametrize("extra", ["", "\n", "Week 3\r\n", '"z"\n'])
+def test_long_tables_keep_their_line_numbers(tmp_path, extra):
+    """Past a hundred rows, a plain table is read another way."""
+    stations = "station,max_kw\n007,1\n" + extra + "".join(f"s{n}, {n}\n" for n in range(1500)) + "Süd,-1"
+    line = 1503 + bool(extra)
+    assert (
+        refusal(tmp_path, stations=stations) == f'stations.csv, line {line}: max_kw "-1" must not be negative'
+    )
+    assert load(tmp_path, stations=stations.replace("-1", "9")).stations.max_kw[-3:].tolist() == [
+        1498,
+        1499,
+        9,
+    ]
+
+
 def test_a_huge_file_is_refused_unread(tmp_path):
     with (write_folder(tmp_path) / "sessions.csv").open("wb") as file:
         file.truncate(limits.FILE_BYTES + 1)
