@@ -56,7 +56,13 @@ _UNITS = {
     for prefix, scale in _PREFIXES.items()
     for base, kind in (("W", Kind.POWER), ("Wh", Kind.ENERGY))
 }
-_UNITS |= {"watt": _UNITS["w"], "watts": _UNITS["w"], "mwhr": _UNITS["mwh"], "kwhr": _UNITS["kwh"]}
+_UNITS |= {
+    "watt": _UNITS["w"],
+    "watts": _UNITS["w"],
+    "mwhr": _UNITS["mwh"],
+    "mwhe": _UNITS["mwh"],
+    "kwhr": _UNITS["kwh"],
+}
 _UNITS |= {"kilowatt": _UNITS["kw"], "kilowatts": _UNITS["kw"], "megawatts": _UNITS["mw"]}
 _UNITS |= {word: Unit("%", Kind.SHARE, 0.01) for word in ("%", "percent", "pct")}
 _UNITS |= {word: Unit(word, Kind.OTHER, 1.0) for word in ("kg", "km", "amps", "kj", "mj", "hp")}
@@ -77,7 +83,7 @@ _CURRENCIES |= {"pln", "czk", "huf", "cny", "inr", "dollars"}
 _CENTS = frozenset(
     {"¢", "c", "ct", "cts", "cent", "cents", "p", "pence", "øre", "ore", "rp", "snt", "eurocent"}
 )
-_UNIT_IN_CAMEL_CASE = re.compile(r"[kKMG]W(?:[hH]r?)?(?![a-z])|(?<=[a-z])Wh(?![a-z])|kwh")
+_UNIT_IN_CAMEL_CASE = re.compile(r"[kKMG]W(?:[hH][re]?)?(?![a-z])|(?<=[a-z])Wh(?![a-z])|kwh")
 _WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])")
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 

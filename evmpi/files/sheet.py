@@ -23,7 +23,8 @@ Recogniser = Callable[[str], object]
 _REMARKS = ("# ", "```")
 _SAMPLE_ROWS = 100
 _CHUNK_CELLS = 20_000
-_DATA = re.compile(r"[-+]?[\d.,]*\d|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}\b.*")
+_DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?!\d).*")
+_DATA = re.compile(rf"[-+]?[\d.,]*\d|{_DATE.pattern}")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,7 +68,8 @@ def find_header(sample: list[Row], expected: Recogniser) -> tuple[int, float]:
     for row, cells in enumerate(filled):
         words = [cell for cell in cells[:50] if not _DATA.fullmatch(cell)]
         known: float = sum(bool(expected(cell)) for cell in words)
-        if 2 * len(cells) <= usual_width and known < 2:
+        unnamed_first = not sample[row][1][0].strip()  # as over the index of a data frame
+        if 2 * (len(cells) + unnamed_first) <= usual_width and known < 2:
             continue
         if known and len(words) < len(cells[:50]):
             known -= 0.5
@@ -97,7 +99,11 @@ def sheet_from(
     written = written[: max(column for column, cell in enumerate(written) if cell) + 1]
     if len(written) > limits.COLUMNS:
         raise InputError(f"{name}: has more than the limit of {limits.COLUMNS:,} columns")
-    headings, body = _with_units(written, sample[header + 1 :])
+    if _DATE.fullmatch(written[0]) and _DATA.fullmatch(written[-1]):  # a series with no header
+        headings, body = [""] * len(written), sample[header:]
+        written = headings
+    else:
+        headings, body = _with_units(written, sample[header + 1 :])
     titles = [" ".join(cells).strip() for _, cells in sample[:header] if not cells[0].startswith("sep=")]
     if titles:
         problems.note(

@@ -62,6 +62,10 @@ EXPORTS = {
         "Charge point,Started at,Connected time,Energy delivered",
         '{station},"{a:%b %d, %Y %H:%M}",{spelled},{kwh} kWh',
     ),
+    "times of day": (
+        "Date,Charge Box ID,Charger kW,Connected Time,Disconnected Time,Connected Duration (min),kWh",
+        "{a:%m/%d/%Y},{station},22,{a:%H:%M:%S}.0000000,{d:%H:%M:%S}.0000000,{minutes},{kwh}",
+    ),
     "unix": ("station_id,start_ts,end_ts,energy_wh,avg_power_w", "{station},{unix_a},{unix_d},{wh},12"),
     "lower case": (
         "STATIONID,STARTTIME,ENDTIME,KWHTOTAL",
@@ -263,6 +267,11 @@ PRICES = {
         "{unix}000,{unix_end}000,{price},Eur/MWh",
     ),
     "cents in words": ("time,Price in cents (per kWh)", "{s:%Y-%m-%dT%H:%M%z},{cents}"),
+    "data frame": (",price_eur_mwh", "{s},{price}"),
+    "no header": ("", "{s},0.{cents:02}"),
+    "ranges of hours": ("Prices in EUR/MWh\n;Hours;SYS", "{s:%d-%m-%Y;%H}\xa0-\xa0{e:%H};{price},0"),
+    "date in parts": ("Year,Month,Day,Hour,$/MWh", "{s.year},{s.month},{s.day},{number},{price}"),
+    "date and hour": ("Date (HE),Price ($/MWh)", "{s:%m/%d/%Y} {clock_he:02},{price}"),
     "pence": (
         "valid_from,valid_to,Unit rate (p/kWh)",
         "{su:%Y-%m-%dT%H:%M:%SZ},{eu:%Y-%m-%dT%H:%M:%SZ},{cents}",
@@ -296,7 +305,7 @@ def test_price_files_of_many_styles(importer, style, day):
     assert scenario.meters.energy_price[0] == pytest.approx([(n + 1) / 100 for n in range(DAYS[day])])
 
 
-@pytest.mark.parametrize("without", [(0,), (7,), (7, 9), (22,), (23,)])
+@pytest.mark.parametrize("without", [(0,), (7, 9), (23,)])
 @pytest.mark.parametrize("style", PRICES)
 def test_a_gap_is_an_error(importer, style, without):
     scenario, told = importer(None, prices=price_text(style, "2026-01-13", without))

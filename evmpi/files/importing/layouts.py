@@ -18,6 +18,8 @@ from evmpi.model.columns import Floats, Ints
 from evmpi.model.errors import InputError
 
 _HOUR_HEADING = re.compile(r"(?:h|he|hr|hour(?: ending)?|stunde|hora)?[ _]?(\d\d?)[ab]?", re.IGNORECASE)
+_HOUR_RANGE = re.compile(r"(\d\d?)\s*-\s*(\d\d?)")
+_DATE_AND_HOUR = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?")
 _DATE_IN_TEXT = re.compile(r"(?<!\d)(?:\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}|20\d{6})(?!\d)")
 _WORKDAY, _SATURDAY, _SUNDAY = (
     r"wt|werktag|work(ing)? ?day|weekday",
@@ -29,6 +31,7 @@ _DAY_TYPES = [_WORKDAY] * 5 + [f"{_SATURDAY}|weekend", f"{_SUNDAY}|weekend"]  # 
 
 def to_rows(source: Source, start_s: float, end_s: float) -> None:
     """Give the source one row a time, if its file has another layout. A typical day fills the span."""
+    _assemble_times(source)
     headings = source.sheet.headings
     across = [
         n
@@ -40,6 +43,27 @@ def to_rows(source: Source, start_s: float, end_s: float) -> None:
         (_days_down if Content.DATE in contents else _series_down)(source, across)
     elif source.content(0) is Content.CLOCK and not _has_dates(source):
         _typical_day(source, start_s, end_s)
+
+
+def _assemble_times(source: Source) -> None:
+    """Bring a few odd ways of writing a time to the usual ones."""
+    sheet = source.sheet
+    headings, columns = list(sheet.headings), list(sheet.columns)
+    keys = [source.heading(column).key for column in range(min(len(headings), 8))]
+    for column in range(len(keys)):
+        sample = source.sample(column)
+        if sample and all(_HOUR_RANGE.fullmatch(cell) for cell in sample) and "hour" in keys[column]:
+            columns[column] = _texts(
+                [_HOUR_RANGE.sub(r"\1:00 - \2:00", cell) for cell in columns[column].tolist()]
+            )
+        elif sample and all(_DATE_AND_HOUR.fullmatch(cell) for cell in sample):
+            dates, _, hours = zip(*(cell.rpartition(" ") for cell in columns[column].tolist()), strict=True)
+            headings[column], columns[column] = "date", _texts(dates)
+            headings, columns = [*headings, "hour"], [*columns, _texts(hours)]
+    if {"year", "month", "day"} <= set(keys) and not _has_dates(source):
+        year, month, day = (columns[keys.index(key)] for key in ("year", "month", "day"))
+        headings, columns = ["date", *headings], [year + "-" + month + "-" + day, *columns]
+    source.replace_sheet(replace(sheet, headings=headings, columns=columns))
 
 
 def _has_dates(source: Source) -> bool:
@@ -86,12 +110,13 @@ def _days_down(source: Source, across: list[int]) -> None:
 
 def _series_down(source: Source, across: list[int]) -> None:
     sheet, day = source.sheet, _day_of_file(source)
+    labels = [" ".join(cells) for cells in zip(*sheet.columns[: max(across[0], 1)], strict=True)]
     across, name, times = _times_across(source, across)
     values = np.stack([sheet.columns[column] for column in across], axis=1)
     source.replace_sheet(
         replace(
             sheet,
-            headings=["date", name, *sheet.columns[0].tolist()],
+            headings=["date", name, *labels],
             columns=[_texts([day] * len(across)), times, *values],
             lines=np.array(across) + 1,
             line_word="column",

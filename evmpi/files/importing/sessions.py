@@ -98,10 +98,7 @@ def _name(source: Source, key: str) -> Texts | None:
     columns = source.chosen(key)
     if columns is None:
         fitting = source.candidates(
-            role,
-            fits=lambda c: (
-                source.content(c) is not Content.CLOCK and (key != "session" or _varies(source, c))
-            ),
+            role, fits=lambda column: _holds_ids(source, column, distinct=key == "session")
         )
         columns = sorted(fitting, key=lambda column: -(source.cells(column) != "").sum())[:1]
     if not columns:
@@ -114,8 +111,11 @@ def _name(source: Source, key: str) -> Texts | None:
     return text.astype(f"U{width}")
 
 
-def _varies(source: Source, column: int) -> bool:
-    return 2 * len(np.unique(source.sheet.columns[column])) >= len(source.sheet)
+def _holds_ids(source: Source, column: int, distinct: bool) -> bool:
+    unit = source.heading(column).unit
+    if (unit and unit.kind is not Kind.DURATION) or source.content(column) is Content.CLOCK:
+        return False
+    return not distinct or 2 * len(np.unique(source.sheet.columns[column])) >= len(source.sheet)
 
 
 def _quantity_column(source: Source, key: str, role: Role, kind: Kind) -> int | None:

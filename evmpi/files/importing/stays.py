@@ -37,11 +37,10 @@ def read_stays(source: Source) -> tuple[Times, Times]:
         raise source.not_found("arrival")
     ends = [] if "duration" in source.settings else _time_columns(source, "departure", DEPARTURE, begins)
     durations = source.chosen("duration")
-    durations = (
-        source.candidates(DURATION, fits=lambda c: _is_duration(source, c))
-        if durations is None
-        else durations
-    )
+    if durations is None:
+        durations = source.candidates(
+            DURATION, fits=lambda c: c not in (*begins, *ends) and _is_duration(source, c)
+        )
     same_date = len(ends) == 2 and ends[0] == begins[0]
     zones = zone_columns(source)
     stamps = [Stamps(cells=joined(source, begins), columns=begins, zone_column=zones[0] if zones else None)]
@@ -113,7 +112,11 @@ def _has_offset(source: Source, column: int) -> bool:
 
 
 def _is_named_duration(source: Source, column: int) -> bool:
-    return bool(DURATION.merit(source.sheet.headings[column]))
+    """A connected time is a length, unless there is a disconnected time too."""
+    headings = source.sheet.headings
+    return bool(DURATION.merit(headings[column])) and not any(
+        "disconnect" in text.lower() for text in headings
+    )
 
 
 def _is_duration(source: Source, column: int) -> bool:

@@ -43,13 +43,16 @@ _NOT_ACTUAL = r"request|\bp?req\b|planned|expected|estimat|desired|target|modifi
 _BEGINS = r"\bstart|begin|\bfrom\b|\bvon\b|\bvan\b|debut|inicio|inizio|\bfra\b|\binit"
 _ENDS = r"\bend(?!p)|ende\b|\bstop|finish|\bto\b|\buntil|\bbis\b|\btot\b|\bfine?\b|\beind|\bslut|\btil\b"
 _PLUGS_IN = (
-    r"arriv|(?<!dis)(?<!de)connect(?!or)|\bplug(ged)? ?in|ankunft|aankomst|llegada|\bconnexion|\btime in\b"
+    r"arriv|\barr\b|(?<!dis)(?<!de)connect(?!or)|\bplug(ged)? ?in"
+    r"|ankunft|aankomst|llegada|\bconnexion|\btime in\b"
 )
 _UNPLUGS = (
-    r"depart(?!ment)|disconnect|unplug|\bplug(ged)? ?out|abfahrt|vertrek|salida|deconnex|leave|\btime out\b"
+    r"depart(?!ment)|\bdep\b|"
+    r"disconnect|unplug|\bplug(ged)? ?out|abfahrt|vertrek|salida|deconnex|leave|\btime out\b"
 )
 _LENGTH = r"duration|dauer|duree|duur|duracion|durata|\bstay|dwell|length"
 _CHARGING = r"charg|\blade"
+_DERIVED = f"{_CHARGING}|adjust|round"
 
 ZONE = Role((r"time ?zone|\btz\b|zeitzone",))
 DATE = Role(
@@ -62,14 +65,15 @@ ARRIVAL = Role(
         r"^(created( at)?|date ?time|time ?stamp|time|date|datum|uhrzeit|(session|transaction) date)$",
     ),
     never=f"{_NOT_ACTUAL}|{_LENGTH}|{_UNPLUGS}|{_ENDS}|zone",
-    lesser=_CHARGING,
+    lesser=_DERIVED,
 )
 DEPARTURE = Role(
-    (_UNPLUGS, _ENDS, r"complet|closed|\bdone"), never=f"{_NOT_ACTUAL}|{_LENGTH}|zone", lesser=_CHARGING
+    (_UNPLUGS, _ENDS, r"complet|closed|\bdone"), never=f"{_NOT_ACTUAL}|{_LENGTH}|zone", lesser=_DERIVED
 )
 DURATION = Role(
     (
-        rf"(total|connect|plug|park|session).*({_LENGTH})|\bstay|dwell|(connected|plugged( in)?|total) time",
+        rf"(total|connect|plug|park|session).*({_LENGTH})|\bstay|dwell"
+        r"|\b(connected|plugged( in)?|total) time",
         _LENGTH,
         r"charg\w* time|ladezeit",
     ),
@@ -96,7 +100,8 @@ POWER_WORDS = Role((r"power|leistung|puissance|vermogen|potencia|potenza|\bpmax"
 STATION = Role(
     (
         r"station|charge ?point|charging point|charge ?box|charger|\bcp ?(id|name|no|number)?\b|wallbox"
-        r"|borne|laadpaal|ladesaule|ladepunkt|laadpunt|cargador|colonnina",
+        r"|borne|laadpaal|ladesaule|ladepunkt|laadpunt|cargador|colonnina"
+        r"|punto de (re)?carga|point de (re)?charge|laddare|\blader\b",
         r"\bevse|\bpost\b|\bunit (id|name)|device|asset|equipment|serial|\bpdc\b",
         r"garage|location|\bsite|standort|depot|\bspace",
     ),
@@ -133,7 +138,7 @@ _BOOKKEEPING = (
     r"|^(pos|group|year|month|day|version|sequence|index|no|nr|week)$|flag|time|date"
 )
 _PRICE = r"price|preis|prix|precio|prezzo|prijs|\bpris|\bspot|tarif|\brate\b"
-MARKET_PRICE = r"\bl?b?lmp\b|\blbmp\b|\brrp\b|settlement point price|\bspp\b|\bmcpc?\b"
+MARKET_PRICE = r"\bl?b?lmp\b|\blbmp\b|\brrp\b|(settlement point|locational marginal) price|\bspp\b|\bmcpc?\b"
 VALUES = {
     "prices": Role(
         (f"{_PRICE}|{MARKET_PRICE}", r"^(value|wert|valor)?$", _ANY),
