@@ -70,23 +70,27 @@ class Job:
         self.process.send_signal(signal.SIGUSR1)
 
     def end(self) -> None:
-        """Kill the ranks, frozen ones too, and then mpirun if it does not leave by itself."""
+        """Kill the ranks, frozen ones too, and let mpirun tidy up if it can."""
         if self.process.poll() == 0 and not self._ranks():
             return
-        self._kill_ranks()
-        for number in (signal.SIGCONT, signal.SIGINT, signal.SIGKILL):
-            self.process.send_signal(number)
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                self.process.wait(TIDY_UP_S)
+        # All stand still first: a rank that outlived another would recover, and drop its stations.
+        self.process.send_signal(signal.SIGSTOP)
+        self._signal_ranks(signal.SIGSTOP)
+        self._signal_ranks(signal.SIGKILL)
+        self.process.send_signal(signal.SIGINT)
+        self.process.send_signal(signal.SIGCONT)
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self.process.wait(TIDY_UP_S)
+        self.process.kill()
         deadline = time.monotonic() + TIDY_UP_S
-        while self._kill_ranks() and time.monotonic() < deadline:
+        while self._signal_ranks(signal.SIGKILL) and time.monotonic() < deadline:
             time.sleep(0.01)
 
-    def _kill_ranks(self) -> bool:
+    def _signal_ranks(self, number: int) -> bool:
         ranks = self._ranks()
         for pid in ranks:
             with contextlib.suppress(ProcessLookupError):
-                os.kill(pid, signal.SIGKILL)
+                os.kill(pid, number)
         return bool(ranks)
 
     def _ranks(self) -> set[int]:
