@@ -1,14 +1,49 @@
-"""Fleets with batteries, for tests."""
+"""Small scenarios, fleets with batteries, and results that have been audited."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from datetime import datetime
 
 import numpy as np
 from support import random_scenario
 
 from evmpi.files.build import build_scenario
+from evmpi.methods.driver import run
+from evmpi.model.audit import audit
 from evmpi.model.columns import NONE
+from evmpi.model.cost import bill
+from evmpi.model.result import History, Result, Status
 from evmpi.model.scenario import Vehicles
+from evmpi.model.settings import Settings
+
+
+def solved(scenario, method, **settings):
+    result = run(scenario, Settings(method=method, **settings))
+    assert audit(result).violations == []
+    return result
+
+
+def as_result(scenario, schedule, online=None):
+    """A result that states this schedule's cost, and claims it to be optimal."""
+    none = np.zeros(0)
+    result = Result(
+        scenario=scenario,
+        settings=Settings(),
+        status=Status.SOLVED,
+        schedule=schedule,
+        online=np.ones(len(scenario.stations), dtype=bool) if online is None else online,
+        cost=0.0,
+        lower_bound=0.0,
+        iterations=0,
+        solve_seconds=0.0,
+        prices={},
+        history=History(
+            **{column.name: none for column in fields(History)} | {"iteration": none.astype(int)}
+        ),
+        failures=(),
+        statistics={},
+    )
+    cost = bill(*result.surviving()).total
+    return replace(result, cost=cost, lower_bound=cost)
 
 
 def hourly(hours, **tables):

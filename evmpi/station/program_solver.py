@@ -16,7 +16,8 @@ from evmpi.station.program import StationProgram
 from evmpi.station.program_bound import tightened_bound
 from evmpi.station.slots import Point, Slots, plugged_kw
 
-FIRST_EFFORT = 3.0  # times the usual, while multipliers have yet to be found
+# The effort of a first round with no multipliers. A guess is lost unless they are found before ADMM moves on.
+COLD_EFFORT, GUESS_EFFORT = 3.0, 25.0
 CELL_PRICE = 0.5  # of a cell's multiplier, relative to a row's
 UNSEEN_MOVE = 4.0  # on the rows' squared moves, to stand in for those of the boxes' multipliers
 _BY_SLOT = ("power_kw", "reserve_kw", "recovery_kw")
@@ -31,7 +32,7 @@ class ProgramSolver(StationSolver):
     """
 
     _is_moved: bool  # from outside, since the last step
-    _lacks_multipliers: bool
+    _least_effort: float
 
     def __init__(self, scenario: Scenario, slots: Slots) -> None:
         self._scenario, self._slots = scenario, slots
@@ -90,8 +91,8 @@ class ProgramSolver(StationSolver):
             self._old = self._x.copy(), self._y.copy()
         if self._program.width:
             cost = self._program.cost + self._transposed @ flat_slope
-            self._step(cost, cell_slope, effort * FIRST_EFFORT if self._lacks_multipliers else effort)
-        self._is_moved = self._lacks_multipliers = False
+            self._step(cost, cell_slope, max(effort, self._least_effort))
+        self._is_moved, self._least_effort = False, 0.0
         profiles = self._profiles @ self._x
         profiles[self._cells] = (self._y[height:] - cell_slope) / self._curvature
         return profiles.reshape(self._shape)
@@ -135,11 +136,11 @@ class ProgramSolver(StationSolver):
             values = (state.by_station if family.by_station else state.by_session).get(f"{name}_row")
             if values is not None:
                 self._y[family.rows] = values[family.owner, family.step]
-                self._lacks_multipliers = False
+                self._least_effort = 0.0
 
     def _take_up(self, point: Point) -> None:
         self._x, self._y = self._stations.variables(point), np.zeros_like(self._y)
-        self._is_moved = self._lacks_multipliers = True
+        self._is_moved, self._least_effort = True, GUESS_EFFORT if point.power_kw.any() else COLD_EFFORT
 
     def _choose_cells(self, cells: Ints) -> None:
         stations = self._stations
