@@ -39,7 +39,7 @@ class Dispatch:
         self._clones[coupling] = np.zeros((2, *self.idle.shape))
 
     def soften(self, softness_per_kw: float) -> None:
-        """As soft as the stations for their size, unless more is at stake in a generator's kW than in theirs."""
+        """As soft as the stations for their size, unless more is at stake in a kW here than there."""
         span = np.maximum(self.most - self.least, 1e-9)
         at_stake = np.abs(self.linear - self.is_kw * self.load_price) + 2 * self.quadratic * span
         self.softness = span / np.maximum(

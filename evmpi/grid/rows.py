@@ -2,7 +2,7 @@
 
 A row has a key: a node's number for its lower limit, then as many for the upper limits, then SIDES for
 each flow. A flow's circle of apparent power is the inscribed polygon with that many sides, which gives up
-a hundred-thousandth of the rating.
+2e-8 of the rating.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from evmpi.model.columns import NONE, Bools, Floats, Ints
 from evmpi.model.grid_flow import LinearFlow
 
-SIDES = 720
+SIDES = 16384
 INSCRIBED = np.cos(np.pi / SIDES)
 
 
@@ -84,7 +84,7 @@ class LimitRows:
         bounds[at_flow] = self.radius_kva[flow] * self.per_kva[flow, None]
         return bounds - self.directions(keys) @ self.flow.base
 
-    def broken(self, inputs: Floats, most: int, tolerance: float = 0.0) -> tuple[Ints, Ints]:
+    def broken(self, inputs: Floats, most: int, tolerance: float = 1e-10) -> tuple[Ints, Ints]:
         """The keys and steps of the rows that these inputs break the most, at most so many in a step."""
         excess, key = self.excess(inputs)
         # Neighbours break their limits together, so only the worst along each run of nodes is taken.

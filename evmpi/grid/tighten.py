@@ -7,13 +7,13 @@ import numpy as np
 
 from evmpi.grid.replay import AC_TOLERANCE, Replay, replay_online
 from evmpi.model.columns import Bools
-from evmpi.model.grid import Margins
+from evmpi.model.grid import Generators, Margins
 from evmpi.model.scenario import Scenario
 from evmpi.model.schedule import Schedule
 
 AIM = 0.3 * AC_TOLERANCE
 MOST_ROUNDS = 12
-PATIENT_ROUNDS = 4  # after these, a step that still fails has its whole draw cut
+PATIENT_ROUNDS = 3  # after these, a step that still fails has its whole draw and its dispatch cut
 CUT = 0.7
 
 
@@ -36,24 +36,30 @@ def tightened(scenario: Scenario, schedule: Schedule, online: Bools) -> Verdict:
         return Verdict(
             None, False, tuple(f"after {MOST_ROUNDS} rounds of tightening, {text}" for text in broken)
         )
+    generators, failing = scenario.grid.generators, np.zeros(len(scenario.horizon), dtype=bool)
     for case in replays:
-        margins = _widened(margins, case)
-    grid = replace(scenario.grid, margins=replace(margins, rounds=margins.rounds + 1))
+        failing |= _failing(case, is_patient=margins.rounds < PATIENT_ROUNDS)
+        margins = _widened(margins, case, failing)
+    grid = replace(
+        scenario.grid,
+        margins=replace(margins, rounds=margins.rounds + 1),
+        generators=_narrowed(generators, schedule, failing),
+    )
     return Verdict(replace(scenario, grid=grid), False, ())
 
 
-def _widened(margins: Margins, case: Replay) -> Margins:
-    limits, ac_pu = case.limits, case.ac.voltage_pu
-    linear_kva, ac_kva = np.abs(case.linear.flow_kva), np.abs(case.ac.flow_kva)
-    max_kva = np.fmin(margins.max_kva, limits.max_kva - np.maximum(ac_kva - linear_kva, 0.0))
+def _failing(case: Replay, *, is_patient: bool) -> Bools:
+    """Steps that margins cannot mend: a limit has no room left, or there is no solution to go by."""
+    if is_patient:
+        return case.diverged
+    limits, ac = case.limits, case.ac
+    beyond = [limits.min_pu - ac.voltage_pu, ac.voltage_pu - limits.max_pu, np.abs(ac.flow_kva) / limits.max_kva - 1]
+    return case.diverged | (np.vstack(beyond) > AC_TOLERANCE).any(axis=0)
 
-    # A limit with no room left cannot be moved, and a step with no solution has no error to go by.
-    failing = case.diverged
-    if margins.rounds >= PATIENT_ROUNDS:
-        beyond_pu = np.maximum(limits.min_pu - ac_pu, ac_pu - limits.max_pu)
-        failing |= (beyond_pu > AC_TOLERANCE).any(axis=0) | (
-            ac_kva > limits.max_kva * (1 + AC_TOLERANCE)
-        ).any(axis=0)
+
+def _widened(margins: Margins, case: Replay, failing: Bools) -> Margins:
+    linear_kva, ac_kva = np.abs(case.linear.flow_kva), np.abs(case.ac.flow_kva)
+    max_kva = np.fmin(margins.max_kva, case.limits.max_kva - np.maximum(ac_kva - linear_kva, 0.0))
     base_kva = np.abs(case.base.flow_kva[0])
     cut_kva = base_kva + CUT * np.maximum(linear_kva[0] - base_kva, 0.0)
     max_kva[0, failing] = np.minimum(max_kva[0], cut_kva)[failing]
@@ -63,3 +69,15 @@ def _widened(margins: Margins, case: Replay) -> Margins:
         high_pu=np.maximum(margins.high_pu, -case.error_pu),
         max_kva=max_kva,
     )
+
+
+def _narrowed(generators: Generators, schedule: Schedule, failing: Bools) -> Generators:
+    """In failing steps, generators must stay nearer to the dispatch at which the linear model is exact."""
+    limits = {}
+    for unit, given in (("kw", schedule.generation_kw), ("kvar", schedule.generation_kvar)):
+        if given is not None:
+            idle = getattr(generators, f"idle_{unit}")
+            reach = np.where(failing, CUT * np.abs(given - idle), np.inf)
+            limits[f"min_{unit}"] = np.maximum(getattr(generators, f"min_{unit}"), idle - reach)
+            limits[f"max_{unit}"] = np.minimum(getattr(generators, f"max_{unit}"), idle + reach)
+    return replace(generators, **limits)

@@ -30,14 +30,11 @@ from evmpi.model.settings import Settings
 from evmpi.model.warm import Guess, WarmState
 from evmpi.parallel.block import Block
 from evmpi.parallel.grid_tree import along_tree
-from evmpi.station.balance import rebalanced
 from evmpi.station.grid_steps import frank_wolfe_steps
 from evmpi.station.slots import rules_of, slots_of
 
-PENALTY = 1.0  # in typical prices
 FRANK_WOLFE_STEPS = 40
 ITERATIONS_PER_REVIEW = 5
-FIRST_PAUSE, LONGEST_PAUSE, PAUSE_SHARE = 30, 500, 0.2  # between changes of the penalty
 FREE = 1e4  # the softness of the load where it has no cost, against where it has one
 
 
@@ -52,8 +49,6 @@ class GridAdmm(GridMethod):
         assert self.limit
         self._rows, self._dispatch, team = self.limit.rows, self.limit.dispatch, self.block.team
         self._input_area = self._area_of[self._rows.flow.input_points // 8]
-        self._boost = self.shared.get("boost", np.ones(1))
-        self._next_change = FIRST_PAUSE
 
         size_kw = team.sum(self.limit.contribution(self.plugged_kw)[0]).max(axis=1)
         size_kw = np.concatenate([size_kw, (self._dispatch.most - self._dispatch.least).max(axis=1)])
@@ -93,7 +88,7 @@ class GridAdmm(GridMethod):
     @property
     def _give(self) -> Floats:
         """By step, the factor from a softness in kW to an inverse penalty."""
-        return 1.0 / (PENALTY * self._boost * self.typical_price * self.rules.step_hours)
+        return 1.0 / (self.boost * self.typical_price * self.rules.step_hours)
 
     def iterate(self, number: int) -> None:
         give, areas = self._give, self._areas.values()
@@ -161,11 +156,10 @@ class GridAdmm(GridMethod):
 
     def _retune(self, give: Floats) -> None:
         rounds, areas = self.pace.rounds + 1, self._areas.values()
-        is_change = rounds >= self._next_change
+        is_change = self.is_time_to_rebalance()
         if is_change:
-            self._next_change = rounds + min(max(FIRST_PAUSE, int(PAUSE_SHARE * rounds)), LONGEST_PAUSE)
             moves = self.block.team.sum(sum((area.moves(give) for area in areas), np.zeros(2)))
-            self._boost = rebalanced(self._boost, moves[:1], moves[1:], np.zeros(1))
+            self.rebalance(*moves)
         for area in areas:
             if is_change or rounds % ITERATIONS_PER_REVIEW == 1:
                 area.review_limits(drop=is_change)
@@ -184,7 +178,6 @@ class GridAdmm(GridMethod):
         self.shared |= {
             self.limit.name: output_price,
             "dispatch": self._dispatch.iterate,
-            "boost": self._boost,
         }
         if self.load:
             self.shared[self.load.name] = load_price

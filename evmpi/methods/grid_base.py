@@ -20,12 +20,14 @@ from evmpi.model.scenario import Scenario
 from evmpi.model.settings import Settings
 from evmpi.model.warm import Guess, WarmState
 from evmpi.parallel.block import Block, whole_block
+from evmpi.station.balance import rebalanced
 from evmpi.station.base import EXPECTED
 from evmpi.station.bound import bound_sessions
 from evmpi.station.repair import SessionRepair
 from evmpi.station.slots import Point, plugged_kw, rules_of, slots_of
 
 ITERATIONS_PER_ROUND = 25
+FIRST_PAUSE, LONGEST_PAUSE, PAUSE_SHARE = 20, 500, 0.15  # between changes of the step sizes
 
 
 class GridMethod(Method):
@@ -61,7 +63,8 @@ class GridMethod(Method):
             power_kw, self.shared = start.schedule.power_kw, dict(start.prices)
         elif start is not None:
             power_kw, self.shared = start.by_session.get("power_kw"), dict(start.shared)
-        self.is_cold = not self.shared
+        self.boost = float(self.shared.get("boost", np.ones(1))[0])  # on the typical price
+        self._next_change = FIRST_PAUSE
         self.power_kw = np.zeros(len(self.slots.step)) if power_kw is None else self.slots.pack(power_kw)
         self.power_kw = np.clip(self.power_kw, 0.0, self.rules.max_kw[self.slots.session])
         for coupling in self.couplings:
@@ -85,6 +88,16 @@ class GridMethod(Method):
 
     def share_prices(self) -> None:
         """Bring `shared` up to date: each coupling's price by its name, and whatever else a restart needs."""
+
+    def is_time_to_rebalance(self) -> bool:
+        return self.pace.rounds + 1 >= self._next_change
+
+    def rebalance(self, primal_move: float, dual_move: float) -> None:
+        """Moves are squared, and measured in their own step sizes."""
+        rounds = self.pace.rounds + 1
+        self._next_change = rounds + min(max(FIRST_PAUSE, int(PAUSE_SHARE * rounds)), LONGEST_PAUSE)
+        self.shared["boost"] = rebalanced(*np.array([[self.boost], [primal_move], [dual_move], [0.0]]))
+        self.boost = float(self.shared["boost"][0])
 
     def advance(self, done: int, most: int) -> Round:
         count, is_due = 0, False

@@ -14,11 +14,12 @@ Method for Convex Optimization". That converges for any wear, none included, if
 
     alpha * (the load's curvature) / 2 + alpha * beta * |slopes of d|^2 <= 1,
 
-which gives both step sizes from the data.
+which gives both step sizes from the data, once their ratio is set to make both sides move equally far.
 """
 
 import numpy as np
 
+from evmpi.coupling.base import per_softness
 from evmpi.coupling.grid_projection import WorkingSet
 from evmpi.methods.grid_base import GridMethod
 from evmpi.model.columns import Floats
@@ -29,7 +30,6 @@ from evmpi.parallel.block import Block
 from evmpi.station.grid_steps import shrunken_step
 from evmpi.station.slots import rules_of, slots_of
 
-STIFFNESS = 1.0  # of a vehicle's step, in typical prices, on top of what the load's curvature asks for
 ITERATIONS_PER_CHECK = 5  # of the whole feeder, for limits to add to the working set
 SETTLED = 1e-9  # of the fleet's power, moved in one iteration
 
@@ -48,22 +48,20 @@ class Spds(GridMethod):
 
         rating_kw = self.rules.max_kw[self.slots.session]
         self._fleet_kw = self._summed(rating_kw)[-1].max()
-        load_curvature = 2 * scenario.objective.load_weight.max() * self._fleet_kw
-        # Stale messages act as a delay, which the steps must be shorter for.
-        self._stiffness = (load_curvature + STIFFNESS * self.typical_price) / (1 - settings.packet_loss)
-        self._dual_share = (1 - load_curvature / (2 * self._stiffness)) * (1 - settings.packet_loss)
-        self._softness = self._summed(rating_kw / (self._stiffness * self.slots.hours))[:-1]
+        self._size_kw = self._summed(rating_kw / self.slots.hours)[:-1]
+        self._moved_kw = np.inf
         if self.limit:
             self._working = WorkingSet(self.limit.rows)
             self._working.start_from(self.shared[self.limit.name])
             self._fixed = np.zeros(self.limit.dispatch.idle.shape)
-            self._size_dual_steps()
+            self._marks = self._draws_kw[:-1], self._point_prices()
             unmet = float(self.rules.shortfall_price @ self.rules.need_kwh)
             most_paid = np.abs(self.slot_tariff) @ rating_kw
             at_stake = team.sum(np.array([unmet + most_paid]))[0]
             if self.load:
                 at_stake += np.abs(self.load.first_price()).sum() * self._fleet_kw
             self._at_stake = float(at_stake)
+        self._size_steps()
 
     @classmethod
     def refusals(cls, scenario: Scenario, settings: Settings) -> list[str]:
@@ -86,8 +84,7 @@ class Spds(GridMethod):
         if self.load:
             gradient += self.slot_share * self._load_price()[0, slots.step]
         if limit:
-            by_point = self._working.multiplier @ self._working.slopes
-            gradient += by_point[slots.step, limit.point[self.slot_station]]
+            gradient += self._point_prices()[limit.point[self.slot_station], slots.step]
         shrunken_step(slots, self.rules, gradient, self._stiffness, self.shrink, self._level, self.power_kw)
 
         arrives = self._arrivals(number)
@@ -96,6 +93,14 @@ class Spds(GridMethod):
         self._draws_kw = self._summed(self._heard_kw)
         rose = self._raise_multipliers(2 * self._draws_kw[:-1] - before_kw[:-1], number) if limit else 0.0
         self._moved_kw = moved_kw + rose
+        if limit and self.is_time_to_rebalance():
+            (draws_kw, price), self._marks = self._marks, (self._draws_kw[:-1], self._point_prices())
+            primal = per_softness((self._marks[0] - draws_kw) ** 2, self._softness).sum()
+            self.rebalance(primal, (self._softness * (self._marks[1] - price) ** 2).sum())
+            self._size_steps()
+
+    def _point_prices(self) -> Floats:
+        return (self._working.multiplier @ self._working.slopes[:, : len(self._size_kw)]).T
 
     def _arrivals(self, number: int) -> np.ndarray | bool:
         """By slot, whether its vehicle's message gets through. The same however sessions lie on ranks."""
@@ -119,7 +124,7 @@ class Spds(GridMethod):
         working, inputs = self._working, np.vstack([draws_kw, self._fixed])
         if number % ITERATIONS_PER_CHECK == 0:
             working.watch(inputs)
-            self._size_dual_steps()
+            self._size_steps()
         excess = np.where(working.member, inputs.T @ working.slopes.T - working.slack, 0.0)
         old = working.multiplier
         risen = (self.shrink - self.regularisation) * old + self.shrink * self._dual_step * excess
@@ -133,15 +138,22 @@ class Spds(GridMethod):
         radius = self._at_stake / working.slack[working.member].min(initial=1.0)
         return multiplier * min(1.0, radius / max(float(np.linalg.norm(multiplier)), 1e-300))
 
-    def _size_dual_steps(self) -> None:
-        """A row's step is the inverse of its row sum in the scaled Gram matrix, which bounds the norm."""
+    def _size_steps(self) -> None:
+        """A limit's step is the inverse of its row sum in the scaled Gram matrix, which bounds the norm."""
+        load_curvature = 2 * self.block.scenario.objective.load_weight.max() * self._fleet_kw
+        heard = 1 - self.settings.packet_loss  # stale messages act as a delay, which needs shorter steps
+        self._stiffness = float(load_curvature + self.boost * self.typical_price) / heard
+        self._softness = self._size_kw / self._stiffness
+        if not self.limit:
+            return
+        dual_share = (1 - load_curvature / (2 * self._stiffness)) * heard
         working, softness = self._working, self._softness.T
         slopes = np.abs(working.slopes[:, : softness.shape[1]])
         length = np.sqrt(softness @ (slopes**2).T)
         counts = working.member & (length > 0)
         weight = np.divide(1.0, length, out=np.zeros(length.shape), where=counts)
         row_sum = length * ((softness * (weight @ slopes)) @ slopes.T)
-        self._dual_step = np.divide(self._dual_share, row_sum, out=np.zeros(length.shape), where=counts)
+        self._dual_step = np.divide(dual_share, row_sum, out=np.zeros(length.shape), where=counts)
 
     def share_prices(self) -> None:
         if self.load:
