@@ -43,6 +43,7 @@ class GridLimit(Coupling):
         self._point_count, self._plugged_kw = len(rows.flow.points), plugged_kw
         self._binding, self._repairing = WorkingSet(rows), WorkingSet(rows)
         self._rounds = 0
+        self._expected_kw: Floats | None = None
 
     def contribution(self, profile_kw: Floats) -> Floats:
         return add_by_row(profile_kw, self.point, self._point_count)[None]
@@ -87,16 +88,25 @@ class GridLimit(Coupling):
     def first_price(self) -> Floats:
         return np.zeros(self.rows.flow.base.shape)
 
+    def expect(self, total_kw: Floats | None) -> None:
+        """Admit a repair's totals ahead of it. A part of them may break a limit that the whole keeps."""
+        self._expected_kw = None if total_kw is None else self._admitted(0 * total_kw[0], total_kw[0])
+
     def admit(self, base_kw: Floats, extra_kw: Floats) -> Floats:
+        base_kw, extra_kw, granted_kw = base_kw[0], extra_kw[0], 0.0
+        if self._expected_kw is not None:
+            sign = 1.0 if self.profile == WORST else -1.0
+            ahead_kw = np.maximum(sign * (self._expected_kw - base_kw), 0.0)
+            base_kw, granted_kw = base_kw + sign * ahead_kw, sign * np.clip(sign * extra_kw, 0.0, ahead_kw)
+        cut_kw = extra_kw - granted_kw - self._admitted(base_kw, extra_kw - granted_kw)
+        return 1.0 - np.divide(cut_kw, extra_kw, out=np.zeros(cut_kw.shape), where=extra_kw != 0)[self.point]
+
+    def _admitted(self, base_kw: Floats, extra_kw: Floats) -> Floats:
         """Cut each point by how much it adds to the broken rows, then all of a step for what is left over."""
-        dispatch, working, extra_kw = self.dispatch, self._repairing, extra_kw[0]
-        moves = float(self.profile == WORST)
-        base, extra = (
-            np.vstack([base_kw[0], dispatch.feasible]),
-            np.vstack([extra_kw, moves * dispatch.pending]),
-        )
+        dispatch, working, moves = self.dispatch, self._repairing, float(self.profile == WORST)
+        base, extra = np.vstack([base_kw, dispatch.feasible]), np.vstack([extra_kw, moves * dispatch.pending])
         if not extra.any():
-            return np.ones(self.active.shape)
+            return extra_kw
         box = (
             np.vstack([np.minimum(extra_kw, 0.0), moves * (dispatch.least - dispatch.feasible)]),
             np.vstack([np.maximum(extra_kw, 0.0), moves * (dispatch.most - dispatch.feasible)]),
@@ -113,10 +123,7 @@ class GridLimit(Coupling):
         if moves:
             dispatch.feasible = dispatch.feasible + admitted[self._point_count :]
             dispatch.pending = np.zeros(dispatch.idle.shape)
-        share = np.divide(
-            admitted[: self._point_count], extra_kw, out=np.ones(extra_kw.shape), where=extra_kw != 0
-        )
-        return share[self.point]
+        return admitted[: self._point_count]
 
     def safe_share(self, total_kw: Floats) -> float:
         inputs = np.vstack([total_kw[0], self.dispatch.feasible])

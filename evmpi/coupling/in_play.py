@@ -4,7 +4,7 @@ import numpy as np
 
 from evmpi.coupling.base import Coupling
 from evmpi.coupling.feeder import FeederLimit, ReverseFlowLimit
-from evmpi.coupling.grid import dispatch_of, grid_couplings
+from evmpi.coupling.grid import GridLimit, dispatch_of, grid_couplings
 from evmpi.coupling.load import TotalLoad
 from evmpi.coupling.meter import MeterPeak
 from evmpi.coupling.reserve import CommittedReserve
@@ -12,6 +12,8 @@ from evmpi.model.columns import Floats
 from evmpi.parallel.block import Block
 from evmpi.station.base import EXPECTED, RESERVE, WORST, Repair, Repaired
 from evmpi.station.slots import Point
+
+NEARLY_ALL = 1 - 1e-5
 
 
 def couplings_of(block: Block, plugged_kw: Floats, *, discharges: bool = False) -> list[Coupling]:
@@ -80,9 +82,20 @@ class SharedLimits:
 
     def repaired(self, repair: Repair, point: Point, slope: Floats) -> Repaired:
         """A grid's generators are repaired along with the stations, into `dispatch.feasible`."""
-        if self.dispatch:
-            self.dispatch.begin_repair()
-        return repair.repair(point, slope, self)
+        grid_limits = [limit for limit in self._limits if isinstance(limit, GridLimit)]
+        if not grid_limits:
+            return repair.repair(point, slope, self)
+        # Recovery and discharge can hold up a voltage, so they are admitted together with the power first.
+        has_parts = self.anywhere(bool(point.recovery_kw.any() or (point.power_kw < 0).any()))
+        for looks_ahead in (True, False) if has_parts else (False,):
+            grid_limits[0].dispatch.begin_repair()
+            totals = totals_of(self._block, [*grid_limits], repair.profiles(point)) if looks_ahead else None
+            for place, limit in enumerate(grid_limits):
+                limit.expect(totals[place] if totals else None)
+            repaired = repair.repair(point, slope, self)
+            if self._last_share > NEARLY_ALL:
+                break
+        return repaired
 
     def admit(self, base_kw: Floats, extra_kw: Floats, profile: int = WORST) -> Floats:
         share = np.ones_like(extra_kw)
@@ -96,6 +109,7 @@ class SharedLimits:
         totals = totals_of(self._block, self._limits, profiles)
         shares = [limit.safe_share(total) for limit, total in zip(self._limits, totals, strict=True)]
         share = -float(self._block.team.max(np.array([-min(shares, default=1.0)]))[0])
+        self._last_share = share
         if self.dispatch:
             self.dispatch.feasible = share * self.dispatch.feasible
         return share

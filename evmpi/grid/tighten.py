@@ -53,7 +53,11 @@ def _failing(case: Replay, *, is_patient: bool) -> Bools:
     if is_patient:
         return case.diverged
     limits, ac = case.limits, case.ac
-    beyond = [limits.min_pu - ac.voltage_pu, ac.voltage_pu - limits.max_pu, np.abs(ac.flow_kva) / limits.max_kva - 1]
+    beyond = [
+        limits.min_pu - ac.voltage_pu,
+        ac.voltage_pu - limits.max_pu,
+        np.abs(ac.flow_kva) / limits.max_kva - 1,
+    ]
     return case.diverged | (np.vstack(beyond) > AC_TOLERANCE).any(axis=0)
 
 

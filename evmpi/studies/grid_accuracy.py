@@ -1,0 +1,51 @@
+"""How far the linear model's voltages are from OpenDSS's, at loads from 0.4 to 1.4 times a feeder's own."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from evmpi.grid.feeder import open_feeder
+from evmpi.grid.linearise import load_legs
+from evmpi.model.columns import NONE, Floats
+from evmpi.model.grid_flow import LinearFlow, drawn_currents
+from evmpi.studies.grid_case import HORIZON
+
+SCALES = np.linspace(0.4, 1.4, 11)
+_STEPS = replace(HORIZON, step_s=HORIZON.step_s[: len(SCALES)])
+_KEEP_LOAD_MODELS = "batchedit load..* vminpu=0.5 vlowpu=0.4 vmaxpu=2\n"
+
+
+def scaling_errors_pu(master: Path, *, keep_load_models: bool) -> Floats:
+    """By scale, the largest error when one linear model, taken at the mean load, must explain all the load.
+
+    OpenDSS turns a load into an impedance outside 0.95 to 1.05 pu, unless told to keep its model.
+    """
+    with open_feeder(master) as published:
+        script = published.circuit.script()
+    with open_feeder(script + _KEEP_LOAD_MODELS * keep_load_models) as feeder:
+        grid = feeder.grid(_STEPS, load_scale=SCALES, ratings="none")
+        legs = load_legs(feeder.circuit, feeder.network, grid.nodes.reference_pu)  # still at the mean load
+    per_scale = drawn_currents(
+        grid.nodes.reference_pu, legs.node, legs.back, legs.kva / SCALES.mean(), 0 * legs.node
+    )
+    slope = LinearFlow(grid, np.arange(0)).response_to(per_scale.toarray())[: len(grid.nodes)]
+    linear_pu = np.sqrt(np.abs(grid.nodes.reference_pu[:, None]) ** 2 + slope * (SCALES - SCALES.mean()))
+    return np.abs(linear_pu - grid.nodes.base_pu).max(axis=0)
+
+
+def charging_errors_pu(master: Path, share: float = 0.2) -> Floats:
+    """By scale, the largest error as a solve meets it, with vehicles drawing this share of the rated load."""
+    with open_feeder(master) as feeder:
+        grid, buses = feeder.grid(_STEPS, load_scale=SCALES, ratings="none"), feeder.buses
+        legs = load_legs(feeder.circuit, feeder.network, grid.nodes.reference_pu)
+    bus = grid.nodes.bus[legs.node]
+    points = 8 * bus + (buses.node[bus] == legs.node[:, None]) @ np.array([1, 2, 4])
+    points = np.where(buses.grounded[bus], points, 8 * bus + 7)
+    draw_kw = share * legs.kva.real[:, None] / SCALES.mean() * np.ones(len(SCALES))
+    flow = LinearFlow(grid, points)
+    with open_feeder(master) as feeder:
+        feeder.connect(points)
+        load_kva = grid.loads.kw + 1j * grid.loads.kvar
+        ac = feeder.states(np.array([NONE]), load_kva, draw_kw.astype(complex), what="with vehicles")
+    return np.abs(flow.state(flow.base + flow.response(draw_kw)).voltage_pu - ac.voltage_pu).max(axis=0)
