@@ -1,6 +1,9 @@
 """The rules that a schedule must keep, each checked on its own and named when it is broken."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,34 +13,57 @@ from evmpi.model.scenario import Scenario
 from evmpi.model.schedule import Schedule
 
 TOLERANCE = 1e-6  # in kW or kWh
+CELLS_AT_ONCE = 2**23  # a huge fleet is checked in parts of about this size
+
+
+class _Breach(NamedTuple):
+    rule: str
+    excess: float
+    cases: int
+    sentence: str
 
 
 def broken_rules(scenario: Scenario, schedule: Schedule) -> Iterator[str]:
-    hours = scenario.plugged_hours()
-    yield from _plugs(scenario, schedule, hours)
-    yield from _reserve(scenario, schedule, hours)
-    yield from _energy(scenario, schedule, hours)
-    yield from _limits(scenario, schedule)
+    """A sentence for each rule that is broken, on its worst case."""
+    by_rule: dict[str, list[_Breach]] = {}
+    for breach in chain(_session_rules(scenario, schedule), _limits(scenario, schedule)):
+        by_rule.setdefault(breach.rule, []).append(breach)
+    for rule, breaches in by_rule.items():
+        cases = sum(breach.cases for breach in breaches)
+        others = f" (the worst of {cases} cases)" if cases > 1 else ""
+        yield f"{rule}: {max(breaches, key=lambda breach: breach.excess).sentence}{others}"
 
 
-def worst_excess(rule: str, noun: str, ids: Texts, excess: Floats, what: str) -> Iterator[str]:
-    """A sentence on the largest excess, by row or by row and step, if any is over the tolerance.
+def _part_count(scenario: Scenario) -> int:
+    return 1 + len(scenario.sessions) * len(scenario.horizon) // CELLS_AT_ONCE
 
-    `what` has a place for the amount.
-    """
-    count = np.count_nonzero(~(excess <= TOLERANCE))
-    if count:
+
+def _session_rules(scenario: Scenario, schedule: Schedule) -> Iterator[_Breach]:
+    sessions, parts = scenario.sessions, _part_count(scenario)
+    part_of = np.where(sessions.vehicle == NONE, np.arange(len(sessions)), sessions.vehicle) % parts
+    for number in range(parts):
+        rows = np.flatnonzero(part_of == number)
+        owed_kw = None if scenario.owed_kw is None else scenario.owed_kw[rows]
+        part, done = replace(scenario, sessions=sessions.take(rows), owed_kw=owed_kw), schedule.take(rows)
+        hours = part.plugged_hours()
+        for check in (_plugs, _reserve, _energy):
+            yield from check(part, done, hours)
+
+
+def _worst(rule: str, noun: str, ids: Texts, excess: Floats, what: str) -> Iterator[_Breach]:
+    """The largest excess, by row or by row and step, if over the tolerance. `what` has a place for it."""
+    if cases := int(np.count_nonzero(~(excess <= TOLERANCE))):
         where = np.unravel_index(np.argmax(excess), excess.shape)
         step = f" in step {where[1]}" if excess.ndim == 2 else ""
-        others = f" (the worst of {count} cases)" if count > 1 else ""
-        yield f'{rule}: {noun} "{ids[where[0]]}" {what.format(f"{excess[where]:.6g}")}{step}{others}'
+        amount = float(excess[where])
+        yield _Breach(rule, amount, cases, f'{noun} "{ids[where[0]]}" {what.format(f"{amount:.6g}")}{step}')
 
 
-def _by_session(scenario: Scenario, rule: str, excess: Floats, what: str) -> Iterator[str]:
-    return worst_excess(rule, "session", scenario.sessions.id, excess, what)
+def _by_session(scenario: Scenario, rule: str, excess: Floats, what: str) -> Iterator[_Breach]:
+    return _worst(rule, "session", scenario.sessions.id, excess, what)
 
 
-def _plugs(scenario: Scenario, schedule: Schedule, hours: Floats) -> Iterator[str]:
+def _plugs(scenario: Scenario, schedule: Schedule, hours: Floats) -> Iterator[_Breach]:
     sessions, power_kw = scenario.sessions, schedule.power_kw
     away_kw = np.abs(power_kw) * (hours == 0)
     yield from _by_session(scenario, "not plugged in", away_kw, "has a power of {} kW outside its stay")
@@ -48,7 +74,7 @@ def _plugs(scenario: Scenario, schedule: Schedule, hours: Floats) -> Iterator[st
     yield from _by_session(scenario, "discharge limit", under_kw, "gives back {} kW more than it may")
 
 
-def _reserve(scenario: Scenario, schedule: Schedule, hours: Floats) -> Iterator[str]:
+def _reserve(scenario: Scenario, schedule: Schedule, hours: Floats) -> Iterator[_Breach]:
     sessions, step_hours = scenario.sessions, scenario.horizon.step_hours
     reserve_kw, recovery_kw = schedule.reserve_kw, schedule.recovery_kw
     if not (reserve_kw.any() or recovery_kw.any()):
@@ -73,7 +99,7 @@ def _reserve(scenario: Scenario, schedule: Schedule, hours: Floats) -> Iterator[
     yield from _by_session(scenario, "reserve not recovered", late_kwh, "is late with {} kWh offered")
 
 
-def _energy(scenario: Scenario, schedule: Schedule, hours: Floats) -> Iterator[str]:
+def _energy(scenario: Scenario, schedule: Schedule, hours: Floats) -> Iterator[_Breach]:
     sessions, shortfall_kwh = scenario.sessions, schedule.shortfall_kwh
     by_need = sessions.vehicle == NONE
     stored_kwh = sessions.efficiency * (hours * schedule.power_kw).sum(axis=1)
@@ -86,7 +112,7 @@ def _energy(scenario: Scenario, schedule: Schedule, hours: Floats) -> Iterator[s
         yield from _batteries(scenario, schedule, hours)
 
 
-def _batteries(scenario: Scenario, schedule: Schedule, hours: Floats) -> Iterator[str]:
+def _batteries(scenario: Scenario, schedule: Schedule, hours: Floats) -> Iterator[_Breach]:
     """Replay each vehicle's charge from net power, one stay of every vehicle at a time."""
     sessions, vehicles, step_hours = scenario.sessions, scenario.vehicles, scenario.horizon.step_hours
     above_kwh, below_kwh, unbacked_kwh = np.zeros((3, *hours.shape))
@@ -134,13 +160,17 @@ def _batteries(scenario: Scenario, schedule: Schedule, hours: Floats) -> Iterato
         yield from _by_session(scenario, rule, excess_kwh, what)
 
 
-def _limits(scenario: Scenario, schedule: Schedule) -> Iterator[str]:
-    stations, feeders = scenario.stations, scenario.feeders
-    profiles, station_kw = station_profiles(scenario, schedule), stations.max_kw[:, None]
-    worst_kw = add_by_row(profiles.worst_kw, stations.feeder, len(feeders))
-    lowest_kw = add_by_row(profiles.lowest_kw, stations.feeder, len(feeders))
+def _limits(scenario: Scenario, schedule: Schedule) -> Iterator[_Breach]:
+    feeders = scenario.feeders
     draws, gives = "can draw {} kW more than its limit", "can give back {} kW more than its limit"
-    yield from worst_excess("station limit", "station", stations.id, profiles.worst_kw - station_kw, draws)
-    yield from worst_excess("station export", "station", stations.id, -profiles.lowest_kw - station_kw, gives)
-    yield from worst_excess("feeder limit", "feeder", feeders.id, worst_kw - feeders.max_kw, draws)
-    yield from worst_excess("reverse flow", "feeder", feeders.id, feeders.min_kw - lowest_kw, gives)
+    worst_kw, lowest_kw = np.zeros((2, *feeders.max_kw.shape))
+    for rows in np.array_split(np.arange(len(scenario.stations)), _part_count(scenario)):
+        part = scenario.part(rows)
+        profiles = station_profiles(part, schedule.take(scenario.sessions_at(rows)))
+        stations, station_kw = part.stations, part.stations.max_kw[:, None]
+        yield from _worst("station limit", "station", stations.id, profiles.worst_kw - station_kw, draws)
+        yield from _worst("station export", "station", stations.id, -profiles.lowest_kw - station_kw, gives)
+        worst_kw += add_by_row(profiles.worst_kw, stations.feeder, len(feeders))
+        lowest_kw += add_by_row(profiles.lowest_kw, stations.feeder, len(feeders))
+    yield from _worst("feeder limit", "feeder", feeders.id, worst_kw - feeders.max_kw, draws)
+    yield from _worst("reverse flow", "feeder", feeders.id, feeders.min_kw - lowest_kw, gives)

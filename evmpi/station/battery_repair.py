@@ -13,7 +13,7 @@ from evmpi.model.batteries import batteries_of
 from evmpi.model.columns import NONE, Floats
 from evmpi.model.scenario import Scenario
 from evmpi.station import battery_repair_steps as steps
-from evmpi.station.base import EXPECTED, LOWEST, WORST, Limits, Repair, Repaired
+from evmpi.station.base import EXPECTED, LOWEST, RESERVE, WORST, Limits, Repair, Repaired
 from evmpi.station.battery_legs import owed_by_slot
 from evmpi.station.repair import MOST_TOP_UPS
 from evmpi.station.repair_steps import NOISE_KW, match_reserve
@@ -21,6 +21,7 @@ from evmpi.station.slots import Point, Slots, rules_of
 
 SETTLED_KW = 1e-9
 LEAST_CHOICE = 1e-4  # of the energy used onward: a smaller shortfall in a point is taken for its error
+RIVAL_WORTH = 0.1  # of the shortfall price: reserve worth less is no reason to stay short
 CLEAR_SAVING = 0.99  # of the shortfall price, which the margin equals where a stay is short by choice
 SPARE_PASSES = 30  # beyond one for each step, through which a cut can pass on
 
@@ -69,7 +70,7 @@ class BatteryRepair(Repair):
         power_kw[np.abs(power_kw) < NOISE_KW] = 0.0
         stranded_kwh = self._batteries.stranded_kwh
         bought_kwh = (stranded_kwh if point.shortfall_kwh is None else point.shortfall_kwh) - stranded_kwh
-        chosen_kwh = np.where(bought_kwh > LEAST_CHOICE * self._batteries.onward_kwh, bought_kwh, 0.0)
+        chosen_kwh = self._chosen_kwh(bought_kwh, slope)
         charge_kwh = self._settle(power_kw, bought_kwh, limits)
         self._top_up(power_kw, bought_kwh, chosen_kwh, charge_kwh, slope, limits)
         reserve_kw, recovery_kw = self._fit_reserve(point, power_kw, charge_kwh, limits)
@@ -82,6 +83,14 @@ class BatteryRepair(Repair):
         if (share := limits.safe_share(forgiven_kw)) < 1.0:
             repaired = self._priced(Point(share * power_kw, share * reserve_kw, share * recovery_kw))
         return replace(repaired, profiles=repaired.profiles[: len(slope)])
+
+    def _chosen_kwh(self, bought_kwh: Floats, slope: Floats) -> Floats:
+        """The shortfall to leave alone. A top-up takes room from recovery, which can be worth more."""
+        per_kw = np.abs(slope[RESERVE]) + self._rules.activation * np.abs(slope[EXPECTED])
+        reserve_worth = (per_kw / self._rules.step_hours).max(initial=0.0) * self._slots.offers.any()
+        if reserve_worth < RIVAL_WORTH * self._scenario.objective.shortfall_price:
+            return np.zeros_like(bought_kwh)
+        return np.where(bought_kwh > LEAST_CHOICE * self._batteries.onward_kwh, bought_kwh, 0.0)
 
     def _settle(self, power_kw: Floats, bought_kwh: Floats, limits: Limits) -> Floats:
         """Cut power until batteries and limits hold together. Returns the charge by slot.

@@ -84,7 +84,7 @@ class StationProgram:
         return Point(self._power @ x, self._reserve @ x, self._recovery @ x, shortfall_kwh)
 
     def variables(self, point: Point) -> Floats:
-        """Variables inside their boxes that give this point, if it is feasible."""
+        """Variables inside their boxes that give this point, if it is feasible and states its shortfall."""
         slots, batteries = self.slots, self._batteries
         x = np.zeros(self.program.width)
         x[self.charging] = np.maximum(point.power_kw, 0.0)
@@ -99,13 +99,10 @@ class StationProgram:
         overlap_kwh -= np.maximum(called_from[source], recovered_from[sink])
         x[self.flows] = overlap_kwh / slots.hours[source]
 
-        slot_kwh = self._gain @ x
-        gain_kwh = adder(slots.session, len(self._bought)) @ slot_kwh
-        if point.shortfall_kwh is None:
-            x[self._bought] = batteries.least_bought_kwh(gain_kwh, np.zeros_like(gain_kwh))
-        else:
+        # Without its multiplier a shortfall is a bad start: its high price would throw all the rest off.
+        if point.shortfall_kwh is not None:
             x[self._bought] = point.shortfall_kwh - batteries.stranded_kwh
-        x[self.charge] = self.legs.charge_kwh(slot_kwh, x[self._bought])
+        x[self.charge] = self.legs.charge_kwh(self._gain @ x, x[self._bought])
         return np.clip(x, self.program.lower, self.program.upper)
 
     def _add_variables(self) -> None:

@@ -10,7 +10,7 @@ from evmpi.model.columns import Bools, Floats, Ints, add_by_row
 from evmpi.model.scenario import Scenario
 from evmpi.model.schedule import Schedule
 from evmpi.parallel.block import whole_block
-from evmpi.station.base import LOWEST
+from evmpi.station.base import LOWEST, WORST
 from evmpi.station.battery_repair import BatteryRepair
 from evmpi.station.slots import Point, plugged_kw, slots_of
 from evmpi.studies.carry import present, remaining
@@ -109,7 +109,8 @@ class Record:
         scenario, done, slots = self.scenario, self._so_far(), slots_of(self.scenario)
         block, steps = whole_block(replace(scenario, grid=None)), len(scenario.horizon)
         limits = SharedLimits(block, couplings_of(block, plugged_kw(scenario, slots)))
-        no_top_up = np.full((LOWEST + 1, len(scenario.stations), steps), np.inf)
+        no_top_up = np.zeros((LOWEST + 1, len(scenario.stations), steps))
+        no_top_up[WORST] = np.inf
         power_kw, reserve_kw, recovery_kw = map(
             slots.pack, (done.power_kw, done.reserve_kw, done.recovery_kw)
         )
