@@ -55,7 +55,7 @@ class DualAccelerated(PricedMethod):
     def __init__(self, block: Block, settings: Settings, start: WarmState | Guess | None) -> None:
         super().__init__(block, settings, start)
         self.limits = Congestion(block, is_local=self.feeders_solve_alone)
-        self.kinds = block.team.max(self.limits.kinds_in_play()).sum(axis=0)
+        self.kinds = self.limits.in_play.sum(axis=0)  # by step, the congestion prices that a vehicle can face
         self.decongestion = Decongestion(self.limits, self.has_batteries) if self.kinds.any() else None
         self.congestion = self.limits.starting_prices(start)
         self.ahead_price, self.ahead_congestion = self.price, self.congestion  # z

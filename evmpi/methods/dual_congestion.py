@@ -44,6 +44,9 @@ class Congestion:
         self.can_bind = self.sums(self.plugged_kw) > SIGNS * limit_kw + scope.ROUNDING_KW
         self.limit_kw = np.where(self.can_bind, limit_kw, 0.0)
         self.counted = np.append(block.feeders.leads, np.ones(len(self.crowded), dtype=bool))[:, None]
+        # Upper and lower limits of feeders, then of stations, x steps: whether any can bind on any rank.
+        kinds = [kind.any(axis=1) for kind in np.split(self.can_bind, [self.feeder_count], axis=1)]
+        self.in_play = block.team.max(np.concatenate(kinds).astype(np.float64))
 
     def sums(self, by_station: Floats) -> Floats:
         feeders = self.block.feeders
@@ -66,11 +69,6 @@ class Congestion:
         """This rank's part of a product over all limits."""
         return float(np.vdot(left * self.counted, right))
 
-    def kinds_in_play(self) -> Floats:
-        """By step, how many congestion prices one vehicle can face at once."""
-        kinds = np.split(self.can_bind, [self.feeder_count], axis=1)
-        return np.concatenate([kind.any(axis=1) for kind in kinds]).astype(np.float64)
-
     def starting_prices(self, start: WarmState | Guess | None) -> Floats:
         """A state holds a feeder's prices once for each of its stations, so that they follow the stations."""
         prices = np.zeros(self.limit_kw.shape)
@@ -89,7 +87,7 @@ class Congestion:
 
     def of_feeders(self, prices: Floats) -> dict[str, tuple[Groups, Floats]]:
         return {
-            name: (self.block.feeders, prices[side, : self.feeder_count]) for side, name in enumerate(NAMES)
+            name: (self.block.feeders, prices[side, : self.feeder_count]) for side, name in enumerate(NAMES) if self.in_play[side].any()
         }
 
 

@@ -19,7 +19,7 @@ from evmpi.coupling.load import TotalLoad
 from evmpi.methods import shaping_scope as scope
 from evmpi.methods.base import Answer, Certificate, Method, Round
 from evmpi.methods.frank_wolfe_steps import Mix, pooled_prices
-from evmpi.methods.shaping import power_of, round_length
+from evmpi.methods.shaping import load_prices, power_of, round_length
 from evmpi.model.columns import NONE, Floats
 from evmpi.model.scenario import Scenario
 from evmpi.model.settings import Settings
@@ -112,7 +112,7 @@ class FrankWolfe(Method):
         told = "with wear, sessions were sent the prices of the steps and not only their order"
         return Answer(
             schedule=schedule_of(self.block.scenario, power_kw),
-            prices={self.load.name: (self.block.fleet, (self.bound_price * self.step_hours)[None])},
+            prices=load_prices(self.load, self.bound_price * self.step_hours),
             notes=(told,) if isinstance(self.sessions, SmoothFill) else (),
         )
 

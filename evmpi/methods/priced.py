@@ -16,7 +16,7 @@ import numpy as np
 from evmpi.coupling.load import TotalLoad
 from evmpi.methods import shaping_scope as scope
 from evmpi.methods.base import Answer, Certificate, Method, Round
-from evmpi.methods.shaping import power_of, round_length
+from evmpi.methods.shaping import load_prices, power_of, round_length
 from evmpi.model.columns import Floats
 from evmpi.model.scenario import Scenario
 from evmpi.model.settings import Settings
@@ -51,9 +51,10 @@ class PricedMethod(Method):
         self.price = self._starting_price(start)
         self.response: Response | None = None  # the fleet's sums, for its answers to the latest prices
         self.progress = math.inf  # what the latest iteration gained, in money
+        self.is_at_rest = False
 
         self.best = Certificate(cost=math.inf, lower_bound=-math.inf)
-        self.best_prices = {self.load.name: (block.fleet, self.price[None])}
+        self.best_prices = load_prices(self.load, self.price)
         self.best_kw = np.zeros(self.vehicles.flow_kw.shape[1:])
 
     @classmethod
@@ -80,8 +81,8 @@ class PricedMethod(Method):
 
     def round_of(self, iterations: int) -> Round:
         certificate = self.certify()
-        at_rest = self.progress <= AT_REST * (abs(certificate.cost) + self.money_at_stake)
-        return Round(iterations=iterations, certificate=certificate, exhausted=at_rest)
+        self.is_at_rest = self.progress <= AT_REST * (abs(certificate.cost) + self.money_at_stake)
+        return Round(iterations=iterations, certificate=certificate, exhausted=self.is_at_rest)
 
     def certify(self) -> Certificate:
         return self.certify_response(self.response or self.respond(self.price))
@@ -93,16 +94,14 @@ class PricedMethod(Method):
     def record(self, own: Settled, bound: float, prices: dict[str, tuple[Groups, Floats]]) -> Certificate:
         """Keep the schedule and the bound, each if it is the best so far."""
         sums = self.total(np.append(own.load_kw, own.cost))
-        cost, peak_kw = (
-            float(self.load.cost(sums[None, :-1])[0] + sums[-1]),
-            self.load.peak_kw(sums[None, :-1]),
-        )
+        load_kw = sums[None, :-1]
+        cost, peak_kw = float(self.load.cost(load_kw)[0] + sums[-1]), self.load.peak_kw(load_kw)
         if cost <= self.best.cost:
             self.best_kw = own.power_kw
         else:
             cost, peak_kw = self.best.cost, self.best.load_peak_kw
         if bound >= self.best.lower_bound:
-            self.best_prices = {self.load.name: (self.block.fleet, self.price[None].copy()), **prices}
+            self.best_prices = load_prices(self.load, self.price) | prices
         self.best = Certificate(
             cost=cost, lower_bound=max(bound, self.best.lower_bound), load_peak_kw=peak_kw
         )
@@ -111,7 +110,8 @@ class PricedMethod(Method):
     def answer(self) -> Answer:
         schedule = schedule_of(self.block.scenario, self.best_kw)
         notes = self.notes()
-        if self.discharges and self.best.gap > self.best.allowed_gap(self.settings.tolerance):
+        is_open = self.best.gap > self.best.allowed_gap(self.settings.tolerance)
+        if is_open and self.is_at_rest and self.discharges:
             notes.append(
                 "the bound lets a battery charge and discharge at once, which the schedule does not; "
                 "where that would pay, as under negative prices, the gap cannot close"

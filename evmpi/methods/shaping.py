@@ -1,7 +1,9 @@
 """What the load-shaping methods share."""
 
+from evmpi.coupling.load import TotalLoad
 from evmpi.model.columns import Floats
 from evmpi.model.warm import Guess, WarmState
+from evmpi.parallel.block import Groups
 
 SLOTS_A_ROUND = 2e7  # about half a second of exact responses
 
@@ -16,3 +18,10 @@ def power_of(start: WarmState | Guess | None) -> Floats | None:
     if isinstance(start, Guess):
         return start.schedule.power_kw
     return start.by_session.get("power_kw") if start else None
+
+
+def load_prices(load: TotalLoad, price: Floats) -> dict[str, tuple[Groups, Floats]]:
+    """A result's entry for the total load, if that costs anything."""
+    objective = load.block.scenario.objective
+    in_play = objective.load_weight.any() or objective.supply_price.any()
+    return {load.name: (load.groups, price[None].copy())} if in_play else {}
