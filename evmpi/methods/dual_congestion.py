@@ -87,7 +87,9 @@ class Congestion:
 
     def of_feeders(self, prices: Floats) -> dict[str, tuple[Groups, Floats]]:
         return {
-            name: (self.block.feeders, prices[side, : self.feeder_count]) for side, name in enumerate(NAMES) if self.in_play[side].any()
+            name: (self.block.feeders, prices[side, : self.feeder_count])
+            for side, name in enumerate(NAMES)
+            if self.in_play[side].any()
         }
 
 
