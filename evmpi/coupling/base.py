@@ -9,8 +9,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from evmpi.model.columns import Bools, Floats
+from evmpi.model.columns import NONE, Bools, Floats, Ints
 from evmpi.parallel.block import Block, Groups
+from evmpi.station.compiled import compiled
 
 RELAXATION = 1.5
 
@@ -30,7 +31,9 @@ class Coupling(ABC):
 
     def contribution(self, profile_kw: Floats) -> Floats:
         """This rank's part of the totals. Linear in the stations' profiles."""
-        return self.groups.add_up(profile_kw)
+        part_kw = np.zeros((len(self.groups), profile_kw.shape[1]))
+        _add_to_groups(np.ascontiguousarray(profile_kw), self.groups.member, part_kw)
+        return part_kw
 
     def station_prices(self, price: Floats) -> Floats:
         """The transpose of `contribution`."""
@@ -73,3 +76,12 @@ class Coupling(ABC):
 def per_softness(excess_kw: Floats, softness: Floats) -> Floats:
     """The price that moves a total by this much; 0 where nothing can move."""
     return np.divide(excess_kw, softness, out=np.zeros_like(excess_kw), where=softness > 0)
+
+
+@compiled
+def _add_to_groups(by_station: Floats, member: Ints, by_group: Floats) -> None:
+    """`Groups.add_up`, several times faster: every round and every repair needs it."""
+    for station in range(len(member)):
+        if member[station] != NONE:
+            for t in range(by_station.shape[1]):
+                by_group[member[station], t] += by_station[station, t]

@@ -92,16 +92,17 @@ class Admm(Method):
         squares = np.zeros(3)
         for clones, kw, price in zip(self.clones, biased_kw, self.group_prices(biased_kw), strict=True):
             squares += clones.settle(profiles, kw, price)
-        primal_kw, moved_kw, dual = np.sqrt(self.block.team.sum(squares)).tolist()
+        # With no coupling there are no residuals, and only the gap can tell when to stop.
+        primal_kw, moved_kw, dual = np.sqrt(self.block.team.sum(squares)) if self.clones else [math.nan] * 3
 
         if self._pace.count_round():
             certificate = self.certify()
         self._retune()
         return Round(
-            primal_residual=primal_kw,
-            dual_residual=dual,
+            primal_residual=float(primal_kw),
+            dual_residual=float(dual),
             certificate=certificate,
-            residuals_met=max(primal_kw, moved_kw) <= self._residual_limit_kw and bool(self.clones),
+            residuals_met=bool(max(primal_kw, moved_kw) <= self._residual_limit_kw),
             exhausted=self._pace.exhausted,
         )
 

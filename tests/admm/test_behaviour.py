@@ -11,6 +11,7 @@ from evmpi.model.cost import bill, station_profiles
 from evmpi.model.shortfall import shortfalls
 from evmpi.report.summary import summary
 from evmpi.station.arrival import charge_on_arrival
+from evmpi.studies.carry import remaining
 from evmpi.studies.market import market
 
 
@@ -115,6 +116,31 @@ def test_the_residual_test_stops_at_the_papers_threshold():
     assert result.history.primal_residual[-1] <= np.sqrt(6) * (2 * 64 + 12) * 50e-6
     assert result.gap < 1e-2
     assert evmpi.check(result) == []
+
+
+def test_with_no_coupling_the_residual_test_gives_way_to_the_gap():
+    result = evmpi.solve(three_hours(feeder_kw=99.0), stop="residual")
+    assert (result.status, result.cost) == ("solved", pytest.approx(1.0, rel=1e-3))
+    assert result.iterations < 100
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_warm_start_five_minutes_later_saves_most_rounds(seed):
+    earlier = evmpi.solve(market(stations=18, seed=seed))
+    later = remaining(earlier.scenario, earlier.schedule, 300)
+    cold, warm = evmpi.solve(later), evmpi.solve(later, warm_start=earlier)
+    assert evmpi.check(warm) == []
+    assert warm.lower_bound <= cold.cost and cold.lower_bound <= warm.cost
+    assert warm.status == "solved"
+    assert warm.iterations <= cold.iterations / 2
+
+
+def test_a_prohibitive_shortfall_price_leaves_no_numerical_shortfall():
+    scenario = market(stations=15, seed=7)
+    result = evmpi.solve(replace(scenario, objective=replace(scenario.objective, shortfall_price=1e4)))
+    assert result.status == "solved"
+    assert result.schedule.shortfall_kwh.sum() < 1e-6
+    assert result.iterations < 100
 
 
 def test_a_generated_market_has_limits_that_bind_and_needs_that_can_be_met(tmp_path):
