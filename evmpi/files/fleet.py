@@ -26,7 +26,9 @@ def read_vehicles(table: Fields) -> Vehicles:
 
     def at_most(name: str, ceiling: str) -> None:
         most_kwh = getattr(vehicles, ceiling)
-        over = (getattr(vehicles, name) > most_kwh) & (table.text(name) != "")
+        over = getattr(vehicles, name) > most_kwh
+        if over.any():
+            over &= table.text(name) != ""  # a default is at fault only where its source is
         table.complain(over, name, lambda row: f"is above {ceiling}, {most_kwh[row]:g}")
 
     top = "max_kwh" if "max_kwh" in table else "capacity_kwh"

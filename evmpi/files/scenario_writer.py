@@ -14,6 +14,7 @@ from evmpi.files.atomic import atomic_path
 from evmpi.files.fleet import share_inside
 from evmpi.files.grid_writer import grid_files
 from evmpi.files.layout import FORMAT, TABLES
+from evmpi.files.problems import listed
 from evmpi.files.writing import csv_text, spell_times, toml_text
 from evmpi.model.columns import Floats, Ints, Table, Texts
 from evmpi.model.errors import InputError
@@ -82,6 +83,10 @@ def write_folder(
     for name, columns in tables.items():
         if name in ("stations", "sessions") or len(next(iter(columns.values()))):
             files[f"{name}.csv"] = csv_text(columns)
+    if not (folder / "scenario.toml").exists():
+        touched = sorted({*files, *(f"{name}.csv" for name in TABLES)})
+        if foreign := [name for name in touched if (folder / name).exists()]:
+            raise InputError(f"{folder}: is no scenario, but holds {listed(foreign)}; name another folder")
     with ExitStack() as stack:
         for name, text in files.items():
             stack.enter_context(atomic_path(folder / name)).write_text(text, encoding="utf-8", newline="")

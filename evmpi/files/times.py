@@ -206,7 +206,7 @@ def _by_shape(cells: np.ndarray) -> Iterator[tuple[Ints, str, np.ndarray]]:
         starts = np.flatnonzero(np.append(True, shapes[1:] != shapes[:-1]))
         for start, rows in zip(starts, np.split(order, starts[1:]), strict=True):
             if len(shapes[start]) < _LONGEST:
-                yield first + rows, str(shapes[start]), digits[rows]
+                yield first + rows, re.sub(r"\s", " ", shapes[start]), digits[rows]
 
 
 class _Parts:

@@ -34,7 +34,7 @@ _IN_HEADING = re.compile(
     r"|(?P<offset>(?i:UTC|GMT) ?[+-]\d\d?(?::?[0-5]\d)?|[+-]\d\d:[0-5]\d)"
     rf"|(?<![A-Z])(?P<pair>(?:{_ABBREVIATION})/(?:{_ABBREVIATION}|WEST))"
     r"|(?i:(?P<coast>eastern|central|mountain|pacific)[ _](?:prevailing[ _])?time)"
-    r"|(?P<utc>UTC|Utc|(?<![A-Za-z])(?:utc|gmt)|GMT|Gmt)"
+    r"|(?P<utc>UTC|Utc|(?<![A-Za-z])(?:utc|gmt)|(?:utc|gmt)\b|GMT|Gmt)"
     rf"|(?<![A-Z])(?P<short>{_ABBREVIATION})(?![A-Za-z])"
     rf"|(?<=[(\[_])(?P<lower>(?i:{_ABBREVIATION}))(?=[)\]]|$)"
 )

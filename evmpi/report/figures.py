@@ -1,7 +1,6 @@
 """The figures of the report. Each returns its caption, or None if it has nothing to show."""
 
 from collections.abc import Callable
-from dataclasses import asdict
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,15 +18,14 @@ MOST_LINES = 5
 
 
 def bill_figure(view: View, figure: Figure) -> str | None:
-    ours, theirs = asdict(view.bill), asdict(view.arrival_bill)
-    terms = [name for name in ours if ours[name] or theirs[name]]
-    if not terms:
+    if not view.terms:
         return None
-    figure.set_figheight(0.9 + 0.42 * len(terms))
-    axes, rows = figure.subplots(), np.arange(len(terms))
-    axes.barh(rows - 0.19, [ours[name] for name in terms], 0.36, color=BLUE, label="scheduled")
-    axes.barh(rows + 0.19, [theirs[name] for name in terms], 0.36, color=GREY, label="on arrival")
-    axes.set_yticks(rows, [name.replace("_", " ") for name in terms])
+    names, ours, theirs = zip(*view.terms, strict=True)
+    figure.set_figheight(0.9 + 0.42 * len(names))
+    axes, rows = figure.subplots(), np.arange(len(names))
+    axes.barh(rows - 0.19, ours, 0.36, color=BLUE, label="scheduled")
+    axes.barh(rows + 0.19, theirs, 0.36, color=GREY, label="on arrival")
+    axes.set_yticks(rows, names)
     axes.axvline(0, color=INK, linewidth=0.8)
     axes.invert_yaxis()
     axes.grid(False, axis="y")

@@ -73,11 +73,7 @@ def _number(value: float, decimals: int = 2) -> str:
 def _facts(view: View) -> dict[str, Any]:
     result, scenario, whole = view.result, view.scenario, view.result.scenario
     start_s, zone = scenario.horizon.start.timestamp(), scenario.horizon.timezone
-    ours, theirs = asdict(view.bill), asdict(view.arrival_bill)
-    terms = [
-        (term.replace("_", " "), ours[term], theirs[term]) for term in ours if ours[term] or theirs[term]
-    ]
-    largest = max((abs(value) for term in terms for value in term[1:]), default=0.0)
+    largest = max((abs(value) for term in view.terms for value in term[1:]), default=0.0)
     unserved = ~result.online[whole.sessions.station]
     short_kwh = view.schedule.shortfall_kwh
     return {
@@ -88,7 +84,7 @@ def _facts(view: View) -> dict[str, Any]:
         ),
         "sizes": ", ".join(counted(len(getattr(whole, f"{noun}s")), noun) for noun in ("station", "session")),
         "steps": counted(len(scenario.horizon), "step"),
-        "terms": terms,
+        "terms": view.terms,
         "total": (view.bill.total, view.arrival_bill.total),
         "decimals": max(2, 2 - math.floor(math.log10(largest))) if largest > 1e-9 else 2,
         "delivered_kwh": [

@@ -1,5 +1,6 @@
 """What the report shows of a result, worked out once, and the axes that its figures share."""
 
+from dataclasses import asdict
 from functools import cached_property
 from zoneinfo import ZoneInfo
 
@@ -28,6 +29,14 @@ class View:
         self.step_hours = scenario.horizon.step_hours
         # Matplotlib counts time in days since 1970.
         self.edges = (scenario.horizon.start.timestamp() + scenario.horizon.edges_s) / 86_400
+
+    @cached_property
+    def terms(self) -> list[tuple[str, float, float]]:
+        """The bill's terms that are more than noise: the name, as scheduled, and on arrival."""
+        ours, theirs = asdict(self.bill), asdict(self.arrival_bill)
+        sizes = {term: max(abs(ours[term]), abs(theirs[term])) for term in ours}
+        shown = [term for term, size in sizes.items() if size > 1e-8 * max(sizes.values())]
+        return [(term.replace("_", " "), ours[term], theirs[term]) for term in shown]
 
     @cached_property
     def feeder_kw(self) -> Floats:

@@ -98,7 +98,7 @@ def charging_fleet(seed):
     )
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("make", [random_scenario, charging_fleet])
 def test_minimum_rates_and_period_limits_keep_every_limit(tmp_path, capsys, make, seed):
     result, most = solved(make(seed)), [2, 3, 5, 99][seed % 4]

@@ -155,6 +155,13 @@ def test_saving_loses_nothing(tmp_path, make, seed):
     assert_same_problem(load_scenario(tmp_path), scenario)
 
 
+def test_saving_spares_a_folder_of_other_tables(tmp_path):
+    (tmp_path / "vehicles.csv").write_text("mine")
+    with pytest.raises(InputError, match="is no scenario"):
+        save_scenario(random_scenario(0), tmp_path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["mine"]
+
+
 def test_awkward_ids_survive_saving_and_are_no_formulas(tmp_path):
     ids = ["007", "=1+1", "'=1", "-x", "-5", 'a,"b"', "two\nlines", "# one", "1e5", "東京", "station"]
     times = {"arrival": datetime(2026, 1, 5), "departure": np.datetime64("2026-01-05T01:00")}

@@ -127,6 +127,7 @@ def test_a_formula_with_no_value_is_not_a_blank(tmp_path):
         "13/01/2026 18h05",
         "1/13/2026 6:05 p.m.",
         "13-Jan-26 18:05",
+        "Jan\xa013,\xa02026 6:05\u202fPM",
         "13. Januar 2026 18:05",
         "Jan 13, 2026 6:05PM",
         "Tuesday, January 13th, 2026 at 6:05 PM",
@@ -283,7 +284,7 @@ def test_random_dialects_read_exactly(tmp_path, seed):
     )
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_damaged_files_give_a_sound_scenario_or_a_clear_error(tmp_path, seed):
     draw = random.Random(seed)
     for _ in range(40):

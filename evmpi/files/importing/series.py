@@ -216,7 +216,8 @@ def _choose_series(source: Source, column: int) -> None:
         text = source.sheet.headings[column] or f"#{column + 1}"
         if len(names) in (23, 24, 25, 48, 96) and all(name[:1].isdigit() for name in names):
             raise InputError(
-                f"{source.name}: {source.label(column)} looks like a time of day; {source.advice('time', 'DATE+TIME')}"
+                f"{source.name}: {source.label(column)} looks like a time of day; "
+                + source.advice("time", "DATE+TIME")
             )
         raise InputError(
             f"{source.name}: holds several series, as {source.label(column)} is one of {listed(names, 20)}; "

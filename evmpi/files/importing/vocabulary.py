@@ -40,8 +40,11 @@ _PERSON = (
     r"|plate|contract|emaid|kunde|fahrer|nutzer|karte|client|badge|owner|person|employee|vehicle|\bcar\b"
 )
 _NOT_ACTUAL = r"request|\bp?req\b|planned|expected|estimat|desired|target|modified|updated|invoice|billing"
-_BEGINS = r"\bstart|begin|\bfrom\b|\bvon\b|\bvan\b|debut|inicio|inizio|\bfra\b|\binit"
-_ENDS = r"\bend(?!p)|ende\b|\bstop|finish|\bto\b|\buntil|\bbis\b|\btot\b|\bfine?\b|\beind|\bslut|\btil\b"
+_BEGINS = r"(?<!re)start|begin|\bfrom\b|\bvon\b|\bvan\b|debut|inicio|inizio|\bfra\b|\binit"
+_ENDS = (
+    r"\bend(?!p)|(?<!week)(?<!sp)ende?\b|stop|finish|\bto\b|\buntil"
+    r"|\bbis\b|\btot\b|\bfine?\b|\beind|\bslut|\btil\b"
+)
 _PLUGS_IN = (
     r"arriv|\barr\b|(?<!dis)(?<!de)connect(?!or)|\bplug(ged)? ?in"
     r"|ankunft|aankomst|llegada|\bconnexion|\btime in\b"
