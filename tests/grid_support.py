@@ -88,3 +88,29 @@ def on_hillside(scenario, seed, *, with_generators=False):
             generators=units if with_generators else None,
         )
     return replace(scenario, grid=grid)
+
+
+def write_folder(folder, grid, **files):
+    """Two hours in which one vehicle at bus "end" wants 100 kWh, the first hour being the cheap one."""
+    texts = {
+        "scenario.toml": "format = 1\n[horizon]\nstart = 2026-01-14T00:00:00\n"
+        f"steps = [{{ minutes = 60, count = 2 }}]\n[grid]\n{grid}\n",
+        "stations.csv": "station,bus,phases,meter\ns,end,,m\n",
+        "sessions.csv": "session,station,arrival,departure,energy_kwh,max_kw\n"
+        "v,s,2026-01-14T00:00,2026-01-14T02:00,100,100\n",
+        "meters.csv": "meter,energy_price\nm,price\n",
+        "series.csv": "time,price\n2026-01-14T00:00,0.1\n2026-01-14T01:00,0.2\n",
+    }
+    folder.mkdir(exist_ok=True)
+    for name, text in (texts | {".".join(name.rsplit("_", 1)): text for name, text in files.items()}).items():
+        (folder / name).write_text(text)
+    return folder
+
+
+def one_line(folder, grid="", **files):
+    """A single-phase line of 1 ohm at 1 kV: drawing p kW leaves v with v (1 - v) = p / 1000."""
+    tables = {
+        "buses_csv": "bus\nhead\nend\n",
+        "lines_csv": "line,from_bus,to_bus,r_ohm,x_ohm\nonly,head,end,1,0\n",
+    }
+    return write_folder(folder, f"base_kv = 1\n{grid}", **(tables | files))

@@ -17,11 +17,9 @@ from evmpi.model.grid_flow import LinearFlow, station_points
 from evmpi.parallel.block import Block
 from evmpi.station.base import LOWEST, WORST
 
-SWEEPS, ACCURACY = 40, 1e-10
 CHEAP_CHECK = 200_000  # slopes; with more, the whole feeder is checked only every few rounds
 ROUNDS_PER_CHECK = 4
-REPAIR_SWEEPS, REPAIR_CHECKS = 200, 8
-REPAIR_ROOM = 1e-8  # aimed inside each row, so that rounding leaves it met
+REPAIR_CHECKS = 8
 GENERATORS_FIRST = 30.0  # how much sooner a repair moves a generator than it cuts charging
 
 
@@ -67,11 +65,11 @@ class GridLimit(Coupling):
         is_cheap = len(self.rows.flow.base) * len(target) <= CHEAP_CHECK
         checks = 20 if self._rounds == 0 else 2 if is_cheap else int(self._rounds % ROUNDS_PER_CHECK == 0)
         self._rounds += 1
-        inputs = binding.project(target, softness, binding.slack, SWEEPS, ACCURACY)
+        inputs = binding.project(target, softness)
         for _ in range(checks):
             if not binding.watch(inputs):
                 break
-            inputs = binding.project(target, softness, binding.slack, SWEEPS, ACCURACY)
+            inputs = binding.project(target, softness)
         dispatch.settle(self.name, binding.slopes[:, self._point_count :].T @ binding.multiplier.T)
         return binding.price()
 
@@ -107,16 +105,13 @@ class GridLimit(Coupling):
         base, extra = np.vstack([base_kw, dispatch.feasible]), np.vstack([extra_kw, moves * dispatch.pending])
         if not extra.any():
             return extra_kw
-        box = (
-            np.vstack([np.minimum(extra_kw, 0.0), moves * (dispatch.least - dispatch.feasible)]),
-            np.vstack([np.maximum(extra_kw, 0.0), moves * (dispatch.most - dispatch.feasible)]),
-        )
-        softness = box[1] - box[0]
+        least = np.vstack([np.minimum(extra_kw, 0.0), moves * (dispatch.least - dispatch.feasible)])
+        most = np.vstack([np.maximum(extra_kw, 0.0), moves * (dispatch.most - dispatch.feasible)])
+        softness = most - least
         softness[self._point_count :] *= GENERATORS_FIRST
         working.multiplier[:] = 0.0
         for _ in range(REPAIR_CHECKS):
-            room = np.maximum(working.slack - base.T @ working.slopes.T - REPAIR_ROOM, 0.0)
-            admitted = working.project(extra, softness, room, REPAIR_SWEEPS, 0.1 * REPAIR_ROOM, box)
+            admitted = working.fit(base, extra, softness, np.array([least, most]))
             if not working.watch(base + admitted):
                 break
         admitted = admitted * self.rows.feasible_share(base, admitted)

@@ -1,4 +1,4 @@
-"""Projection onto a grid's limits, step by step, by Hildreth's coordinate ascent on their multipliers.
+"""Projection onto a grid's limits, step by step.
 
 Few of a large feeder's limits bind, so each step keeps a working set: a row joins when a check of the whole
 feeder finds it broken, and leaves when it has no multiplier and is well clear.
@@ -8,12 +8,15 @@ from importlib import import_module
 
 import numpy as np
 
+from evmpi.coupling.grid_ascent import ascend, ascend_in_box
 from evmpi.grid.rows import LimitRows
-from evmpi.model.columns import Bools, Floats, Ints
-from evmpi.station.compiled import compiled
+from evmpi.model.columns import Floats, Ints
 
 MOST_JOINING = 60  # rows in one step, at one check
 CLEAR = 0.05  # of a row's slack
+ACCURACY = 1e-10
+SWEEPS = 200
+ROOM_TO_SPARE = 1e-8  # a fit aims inside each row, so that rounding leaves it met
 
 
 class WorkingSet:
@@ -57,21 +60,18 @@ class WorkingSet:
         self.member &= (self.multiplier > 0) | ((1 - CLEAR) * self.slack < inputs.T @ self.slopes.T)
         return self.join(*self._rows.broken(inputs, MOST_JOINING))
 
-    def project(
-        self,
-        target: Floats,
-        softness: Floats,
-        room: Floats,
-        sweeps: int,
-        accuracy: float,
-        box: tuple[Floats, Floats] | None = None,
-    ) -> Floats:
-        """Move towards the least sum((x - target)^2 / softness) with slopes @ x <= room, in the box."""
-        least, most = box or (np.full(target.shape, -np.inf), np.full(target.shape, np.inf))
-        moved = np.array(target.T, order="C")
-        softness, least, most = (np.array(values.T, order="C") for values in (softness, least, most))
-        _ascend(
-            self.slopes, room, self.member, self.multiplier, moved, softness, least, most, sweeps, accuracy
+    def project(self, target: Floats, softness: Floats) -> Floats:
+        """The inputs that keep the members, with the least sum((inputs - target)^2 / softness)."""
+        excess = target.T @ self.slopes.T - self.slack
+        ascend(self.slopes, excess, self.member, softness.T.copy(), self.multiplier, ACCURACY)
+        return target - softness * (self.multiplier @ self.slopes).T
+
+    def fit(self, base: Floats, extra: Floats, softness: Floats, box: Floats) -> Floats:
+        """Roughly the same for an extra on top of a base, between `box[0]` and `box[1]`."""
+        room = np.maximum(self.slack - base.T @ self.slopes.T - ROOM_TO_SPARE, 0.0)
+        moved, by_step = extra.T.copy(), (softness.T.copy(), box.transpose(0, 2, 1).copy())
+        ascend_in_box(
+            self.slopes, room, self.member, *by_step, self.multiplier, moved, SWEEPS, 0.1 * ROOM_TO_SPARE
         )
         return moved.T
 
@@ -82,80 +82,6 @@ class WorkingSet:
 
 def load_code() -> None:
     import_module("scipy.sparse.linalg")
-    cells = np.ones((1, 1))
-    _ascend(cells, cells, cells > 0, 0 * cells, cells.copy(), cells, cells, cells, 1, 0.0)
-
-
-@compiled
-def _ascend(
-    slopes: Floats,
-    room: Floats,
-    member: Bools,
-    multiplier: Floats,
-    x: Floats,
-    softness: Floats,
-    least: Floats,
-    most: Floats,
-    sweeps: int,
-    accuracy: float,
-) -> None:
-    """`x` goes in as the target. A step is done when no row is off by more than `accuracy`."""
-    width = slopes.shape[1]
-    free, live = np.empty(width), np.empty(width, dtype=np.int64)
-    for t in range(len(x)):
-        count = 0
-        for column in range(width):
-            free[column] = x[t, column]
-            x[t, column] = min(max(free[column], least[t, column]), most[t, column])
-            if softness[t, column] > 0.0 or x[t, column] != 0.0:
-                live[count] = column
-                count += 1
-        members = np.nonzero(member[t])[0]
-        rows = np.empty((len(members), count))
-        for place in range(len(members)):
-            for k in range(count):
-                rows[place, k] = slopes[members[place], live[k]]
-        own = np.empty((5, count))
-        for k in range(count):
-            own[0, k], own[1, k] = free[live[k]], softness[t, live[k]]
-            own[2, k], own[3, k] = least[t, live[k]], most[t, live[k]]
-        _ascend_step(rows, members, room[t], multiplier[t], own, sweeps, accuracy)
-        for k in range(count):
-            x[t, live[k]] = own[4, k]
-
-
-@compiled
-def _ascend_step(
-    rows: Floats, members: Ints, room: Floats, multiplier: Floats, own: Floats, sweeps: int, accuracy: float
-) -> None:
-    free, softness, least, most, x = own[0], own[1], own[2], own[3], own[4]
-    count, is_boxed = len(x), False
-    curvature = np.zeros(len(members))
-    for place in range(len(members)):
-        for k in range(count):
-            free[k] -= softness[k] * rows[place, k] * multiplier[members[place]]
-            curvature[place] += softness[k] * rows[place, k] ** 2
-    for k in range(count):
-        x[k] = min(max(free[k], least[k]), most[k])
-        is_boxed |= least[k] > -np.inf
-    for _ in range(sweeps if count else 0):
-        worst = 0.0
-        for place in range(len(members)):
-            row, key = rows[place], members[place]
-            excess = np.dot(row, x) - room[key]
-            if excess <= 0.0 and multiplier[key] == 0.0:
-                continue
-            bend = curvature[place]
-            if is_boxed:  # what is pushed further out of the box does not move
-                bend = 0.0
-                for k in range(count):
-                    if free[k] > least[k] if row[k] * excess > 0.0 else free[k] < most[k]:
-                        bend += softness[k] * row[k] ** 2
-            change = max(excess / bend, -multiplier[key]) if bend > 0.0 else -multiplier[key] * (excess < 0.0)
-            multiplier[key] += change
-            worst = max(worst, abs(change) * bend)
-            for k in range(count):
-                free[k] -= softness[k] * row[k] * change
-                x[k] = min(max(free[k], least[k]), most[k])
-        if worst <= accuracy:
-            break
+    cells = np.zeros((0, 0))
+    ascend(cells, cells, cells > 0, cells, cells, 0.0)
+    ascend_in_box(cells, cells, cells > 0, cells, np.zeros((2, 0, 0)), cells, cells, 0, 0.0)

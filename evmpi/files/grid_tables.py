@@ -19,7 +19,7 @@ from evmpi.model.grid import PHASES, phases_named
 NETWORK_FIELDS = {
     "buses": ((), ("load_kw", "load_kvar", "capacitor_kvar")),
     "lines": (("from_bus", "to_bus", "r_ohm", "x_ohm"), ("phases", "mutual_r_ohm", "mutual_x_ohm")),
-    "loads": (("bus", "load_kw"), ("load_kvar", "phases", "connection")),
+    "loads": (("bus", "p_kw"), ("q_kvar", "phases", "connection")),
 }
 LEAST_OHM = 1e-6  # of a closed switch, and of the source
 CONSTANT_POWER = "model=1 vminpu=0.5 vlowpu=0.4 vmaxpu=2"
@@ -139,7 +139,7 @@ def _loads(loads: Fields, buses: Fields, names: Texts, has: Bools) -> tuple[Ints
     loads.complain(~np.isin(connection, ["", "wye", "delta"]), "connection", 'must be "wye" or "delta"')
     delta = connection == "delta"
     loads.complain(known & delta & (phases.sum(axis=1) < 2), "connection", "needs two or three phases")
-    return bus, phases, delta, loads.number("load_kw") + 1j * loads.number("load_kvar", 0.0)
+    return bus, phases, delta, loads.number("p_kw") + 1j * loads.number("q_kvar", 0.0)
 
 
 def _at(bus: str, phases: Bools) -> str:

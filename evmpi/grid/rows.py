@@ -93,11 +93,10 @@ class LimitRows:
         alike = (above != NONE) & (key[above, step] // self.nodes == key[node, step] // self.nodes)
         node, above, step = node[alike], above[alike], step[alike]
         excess[np.where(excess[node, step] >= excess[above, step], above, node), step] = -np.inf
-        if most < len(excess):
-            worst = np.argpartition(-excess.T, most, axis=1)[:, :most].T
-            excess, key = np.take_along_axis(excess, worst, 0), np.take_along_axis(key, worst, 0)
         place, step = np.nonzero(excess > tolerance)
-        return key[place, step], step
+        order = np.lexsort((-excess[place, step], step))
+        worst = order[np.arange(len(order)) - np.searchsorted(step[order], step[order]) < most]
+        return key[place[worst], step[worst]], step[worst]
 
     def support(self, price: Floats) -> float:
         """The most that price . (outputs - base) can be within the limits."""

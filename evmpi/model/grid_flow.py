@@ -118,7 +118,12 @@ class LinearFlow:
 
     def response(self, inputs: Floats) -> Floats:
         """Outputs x steps: the change from the base that these inputs x steps make."""
-        return self.response_to(self.inputs @ inputs) if self._slopes is None else self._slopes @ inputs
+        change, steps = np.zeros(self.base.shape[:1] + inputs.shape[1:]), np.flatnonzero(inputs.any(axis=0))
+        used = inputs[:, steps]
+        change[:, steps] = (
+            self.response_to(self.inputs @ used) if self._slopes is None else self._slopes @ used
+        )
+        return change
 
     def output_slopes(self, outputs: Ints) -> Floats:
         """These outputs x inputs."""

@@ -178,8 +178,8 @@ class _Trial:
             gap_pu = np.clip(BETWEEN * (gentle.min() - cheapest.min()), 0.0, 0.012)
             return float(gentle.min() - gap_pu), deciding
 
-        self.scale, steps = 0.7, limit_pu(0.7, every)[1]
-        for _ in range(2):
+        self.scale, steps = 0.7, limit_pu(0.7, every[::3])[1]
+        for _ in range(3):
             low, high = LEAST_SCALE, MOST_SCALE
             for _ in range(14):
                 self.scale = (low + high) / 2
@@ -187,7 +187,7 @@ class _Trial:
                     (self.scale, high) if limit_pu(self.scale, steps)[0] > MIN_PU else (low, self.scale)
                 )
             needed_pu, deciding = limit_pu(self.scale, every)
-            if abs(needed_pu - MIN_PU) < 5e-5:
+            if abs(needed_pu - MIN_PU) < 5e-5 or np.isin(deciding, steps).all():
                 break
             steps = np.union1d(steps, deciding)
         self.min_pu = MIN_PU if abs(needed_pu - MIN_PU) < 5e-5 else float(np.floor(needed_pu * 1e4) / 1e4)

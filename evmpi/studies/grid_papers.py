@@ -19,8 +19,14 @@ from evmpi.model.grid import PHASES, Generators, Grid
 from evmpi.model.scenario import Horizon, Scenario
 from evmpi.studies.grid_case import HOME_LOAD, HORIZON, HOUR, STEPS, Commuters
 
+MASTERS = {  # within a folder of the published feeders
+    "13": "feeder-ieee13/13Bus/IEEE13Nodeckt.dss",
+    "123": "feeder-ieee123/123Bus/IEEE123Master.dss",
+    "european": "feeder-european-lv/Master.dss",
+    "8500": "feeder-ieee8500/Master.dss",
+}
 PER_MWH, PER_SQUARED_MW = 1e-3, 1e-6
-HOUSE_KW, HEAD_KW = 1.0, 900.0  # at the evening peak: a house, and the other load at the feeder's head
+HOUSE_KW, HEAD_KW = 1.45, 900.0  # at the evening peak: a house, and the other load at the feeder's head
 NO_REGULATION = """batchedit regcontrol..* enabled=no
 batchedit transformer..* wdg=2 tap=1
 """
@@ -116,8 +122,7 @@ def liu_13(master: Path, *, seed: int = 0) -> Scenario:
     with open_feeder(master) as published:
         script = _single_phase(published, "rg60", {"rg60": HEAD_KW} | dict.fromkeys(homes, 70 * HOUSE_KW))
     with open_feeder(script) as feeder:
-        day = (HOME_LOAD[night] - 0.3) / 0.7
-        grid = feeder.grid(horizon, min_pu=0.954, load_scale=day, ratings="none")
+        grid = feeder.grid(horizon, min_pu=0.954, load_scale=HOME_LOAD[night], ratings="none")
     random, count = np.random.default_rng(seed), 70 * len(homes)
     sessions: dict[str, Any] = {
         "session": [f"ev{number + 1}" for number in range(count)],
