@@ -118,7 +118,7 @@ def _summary(simulation: Simulation) -> list[str]:
 
     if solves[-1].status == Status.INTERRUPTED:
         lines.append(
-            f"Interrupted at step {solves[-1].step}; the plan of that moment was followed to its end."
+            f"Interrupted at step {solves[-1].step}; nothing was done beyond the plan of that moment."
         )
     elif stopped := sum(each.status not in _FINISHED for each in solves):
         lines.append(f"{stopped} of the solves stopped short of the tolerance; their plans kept every limit.")

@@ -98,6 +98,7 @@ def test_a_solver_goes_on_from_its_state(solver_class):
     (first, slope, size_kw), (heir, _, _), (cold, _, _) = (local_problem(solver_class, 2) for _ in range(3))
     profiles = first.solve(slope, 200.0)
     heir.restore(first.state())
+    cold.restore(cold.state())
     assert np.abs(heir.solve(slope, 0.1) - profiles).max() < 1e-2 * size_kw
     assert np.abs(cold.solve(slope, 0.1) - profiles).max() > 1e-1 * size_kw
 
