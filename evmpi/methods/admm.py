@@ -27,6 +27,7 @@ from evmpi.methods.admm_pace import Pace
 from evmpi.methods.admm_penalty import Penalties
 from evmpi.methods.base import Answer, Certificate, Method, Round
 from evmpi.methods.certifier import Certifier
+from evmpi.methods.netting import Netting
 from evmpi.model.columns import Floats, Ints
 from evmpi.model.settings import Settings
 from evmpi.model.warm import Guess, WarmState
@@ -56,6 +57,7 @@ class Admm(Method):
         self._penalties = Penalties(block, self.plugged_kw, self._tariff, self.clones)
         self._repair = repair_for(scenario, self._slots, batteries=self._batteries)
         self._certifier = Certifier(block, self._slots, self._tariff, couplings, self._repair)
+        self._netting = Netting(block.team, discharges=bool(discharges))
         self._pace = Pace(scenario, settings.tolerance)
         self._build_solver()
         if isinstance(start, Guess):
@@ -103,7 +105,7 @@ class Admm(Method):
             dual_residual=float(dual),
             certificate=certificate,
             residuals_met=bool(max(primal_kw, moved_kw) <= self._residual_limit_kw),
-            exhausted=self._pace.exhausted,
+            exhausted=self._pace.exhausted or self._netting.exhausted,
         )
 
     def group_prices(self, biased_kw: list[Floats]) -> list[Floats]:
@@ -117,6 +119,7 @@ class Admm(Method):
         if certificate.lower_bound > self._lower_bound:
             self._lower_bound, self._local_prices = certificate.lower_bound, self._solver.local_prices()
         self._pace.note(certificate)
+        self._netting.note(certificate, self._pace.rounds, self._solver)
         return certificate
 
     def answer(self) -> Answer:
@@ -125,7 +128,7 @@ class Admm(Method):
             plug_price = self._slots.unpack(local.plug, len(block.scenario.horizon))
             answer.prices["station"] = _each_alone("station", block.stations), local.station
             answer.prices["plug"] = _each_alone("session", block.sessions), plug_price
-        return replace(answer, notes=self._pace.notes())
+        return replace(answer, notes=self._pace.notes() + self._netting.notes())
 
     def state(self) -> WarmState:
         state = self._solver.state()

@@ -1,7 +1,10 @@
 """Seeded random scenarios in mixed units, against the central solve."""
 
+import subprocess
+import sys
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +12,7 @@ from support import random_scenario
 
 import evmpi
 from evmpi.model.cost import station_profiles, total_load_kw
+from evmpi.parallel.mpirun import find_mpirun
 from evmpi.studies.market import market
 
 
@@ -63,6 +67,16 @@ def test_a_flattened_load_ends_within_0_2_percent_of_its_peak(seed):
         for each in (result, central)
     )
     assert np.abs(ours - best).max() <= 2e-3 * np.abs(best).max()
+
+
+def test_random_scenarios_on_three_ranks():
+    mpirun, tests = find_mpirun(), Path(__file__).with_name("on_every_rank.py")
+    program = sys.executable, "-m", "pytest", "--with-mpi", "-xq", "-p", "no:cacheprovider", tests
+    command = [*mpirun.command(3, ulfm=False), *program]
+    environment = mpirun.environment(ulfm=False) | {"MPIEXEC_TIMEOUT": "200"}
+    job = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=250)
+    assert job.returncode == 0, job.stdout + job.stderr
+    assert job.stdout.count("50 passed") == 3
 
 
 def rescaled(scenario, *, money=1.0, power=1.0):
