@@ -13,6 +13,14 @@ from evmpi.files.build import build_scenario
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 SCENARIOS = ROOT / "scenarios"
+# The optimal costs of the reference cases, from a separate central model.
+OPTIMA = {
+    "two-stations": 1.4,
+    "awkward-sessions": 7.2,
+    "caltech-day": 31.324127,
+    "market-36": 882.189642,
+    "valley-59": 1119.858512,
+}
 
 
 def shared_path(*parts):

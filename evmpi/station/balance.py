@@ -11,7 +11,7 @@ from evmpi.model.columns import Floats
 
 SMOOTHING = 0.3
 INERTIA, LEAST_INERTIA = 0.3, 0.03
-LEAST, MOST = 0.1, 1e6
+LEAST, MOST = 0.1, 1e9
 
 
 def rebalanced(factor: Floats, primal_move: Floats, dual_move: Floats, usual_move: Floats) -> Floats:

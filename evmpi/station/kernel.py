@@ -22,6 +22,7 @@ RELAXATION = 1.8
 FLOW_SHARE = 0.25
 ENERGY_WEIGHT = 3.0
 PROFILE_WEIGHT = 0.3
+LEAST_OF_GROUPS = 0.01
 
 _SLOT_STATE = "power_kw", "reserve_kw", "recovery_kw", "plug_price"
 
@@ -71,8 +72,11 @@ class KernelSolver(StationSolver):
         self._curvature = curvature
         hours = self._rules.step_hours
         price = (price_per_kw * self._balance * self._plugged_kw.max(axis=1))[:, None]
+        # A station that barely moves never rebalances, but must keep up with its groups' rising prices.
+        on_curved = curvature * self._plugged_kw
+        price = np.maximum(price, LEAST_OF_GROUPS * on_curved.max(axis=(0, 2))[:, None])
         by_step = price * np.sqrt(hours / hours.mean())
-        on_profile = PROFILE_WEIGHT * np.maximum(by_step, curvature * self._plugged_kw) * (curvature > 0)
+        on_profile = PROFILE_WEIGHT * np.maximum(by_step, on_curved) * (curvature > 0)
         on_profile[WORST] = np.maximum(on_profile[WORST], by_step * self._can_bind)
         on_energy = np.broadcast_to(ENERGY_WEIGHT * price / hours.mean(), self._shape)
 

@@ -41,6 +41,7 @@ class SessionRepair(Repair):
         usual_price = np.abs(cost_per_kwh).sum() / max(len(cost_per_kwh), 1)
         tie = steps.TIE * (usual_price + steps.TIE * self._scenario.objective.shortfall_price)
         steps.trim(slots, rules, cost_per_kwh, wanted_kw, reserve_kw, tie)
+        cost_per_kwh += tie  # so that a tie with a shortfall price of 0 is left alone too
 
         power_kw, recovery_kw = np.zeros_like(wanted_kw), np.zeros_like(wanted_kw)
         drawn_kw = np.zeros(self._shape)

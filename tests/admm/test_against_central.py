@@ -106,6 +106,17 @@ def test_units_change_neither_the_answer_nor_the_work(money, power):
     assert other.iterations <= 1.3 * plain.iterations
 
 
+@pytest.mark.parametrize("factor", [0.0, 1e4])
+@pytest.mark.parametrize("seed", [5, 10, 12, 26])
+def test_a_shortfall_that_is_free_or_prohibitive(seed, factor):
+    scenario = random_scenario(seed)
+    objective = replace(scenario.objective, shortfall_price=factor * scenario.objective.shortfall_price)
+    scenario = replace(scenario, objective=objective)
+    result = evmpi.solve(scenario, station_solver="kernel")
+    assert result.status == "solved"
+    assert_brackets(result, evmpi.solve(scenario, method="central"))
+
+
 @pytest.mark.parametrize("share", [0.2, 0.001, 0.0])
 def test_a_feeder_far_too_small(share):
     scenario = market(stations=6, seed=4)

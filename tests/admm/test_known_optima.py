@@ -1,17 +1,10 @@
 """The reference cases, through the command and on real ranks."""
 
 import pytest
-from support import run_evmpi, shared_path
+from support import OPTIMA, run_evmpi, shared_path
 
 import evmpi
 
-OPTIMA = {
-    "two-stations": 1.4,
-    "awkward-sessions": 7.2,
-    "caltech-day": 31.324127,
-    "market-36": 882.189642,
-    "valley-59": 1119.858512,
-}
 LISTED_TO = 3e-6  # the optima are rounded, and come from a solver with a tolerance of its own
 
 

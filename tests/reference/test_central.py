@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from battery_support import hourly, random_fleet, solved
 from scipy.optimize import Bounds, LinearConstraint, milp
-from support import SCENARIOS, random_scenario, run_evmpi, shared_path
+from support import OPTIMA, SCENARIOS, random_scenario, run_evmpi, shared_path
 
 from evmpi.files.result import load_result
 from evmpi.files.scenario import load_scenario
@@ -16,14 +16,6 @@ from evmpi.model.cost import bill
 from evmpi.model.result import Status
 from evmpi.model.settings import Settings
 from evmpi.station.slots import Point
-
-OPTIMA = {
-    "two-stations": 1.4,
-    "awkward-sessions": 7.2,
-    "caltech-day": 31.324127,
-    "market-36": 882.189642,
-    "valley-59": 1119.858512,
-}
 
 
 @pytest.mark.parametrize("case", OPTIMA)
