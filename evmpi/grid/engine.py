@@ -11,14 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from evmpi.grid.script import FILE_REFERENCE, Command, ScriptReader, find_file
+from evmpi.grid.script import FILE_REFERENCE, MOST_PROBLEMS, Command, ScriptReader, find_file
 from evmpi.model.columns import NONE, Floats, Ints, Texts
 from evmpi.model.errors import InputError
 from evmpi.model.grid import Buses, Complexes
 from evmpi.model.grid_flow import legs_of
 
 MOST_ITERATIONS = 300  # the default of 15 is too few for large feeders
-MOST_PROBLEMS = 20
 VARIABLE, FIXED = 0, 1  # a load's status
 
 

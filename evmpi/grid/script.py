@@ -17,6 +17,7 @@ def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
+MOST_PROBLEMS = 20
 CIRCUIT_COMMANDS = _words(
     "enable disable open close calcvoltagebases setkvbase buildy makebuslist makeposseq reprocessbuses "
     "setloadandgenkv var"
@@ -74,7 +75,9 @@ class ScriptReader:
         else:
             self._read_lines(model, "the feeder's model", None)
         if self._problems:
-            raise InputError(*self._problems)
+            unlisted = len(self._problems) - MOST_PROBLEMS
+            more = [f"and {unlisted} more problems in the model"] if unlisted > 0 else []
+            raise InputError(*self._problems[:MOST_PROBLEMS], *more)
         return self._commands
 
     def _include(self, path: Path, place: str) -> None:
@@ -137,7 +140,7 @@ class ScriptReader:
         elif verb in REFUSED_COMMANDS or verb in ("redirect", "compile"):
             self._problems.append(f'{at.place}: the command "{verb}" is not supported here')
         elif verb not in self._command_names:
-            self._problems.append(f'{at.place}: "{at.text[:40]}" is not an OpenDSS command')
+            self._problems.append(f"{at.place}: {at.text[:40]!r} is not an OpenDSS command")
 
     def _is_harmless(self, field: Field, place: str) -> bool:
         if self._class == "capcontrol" and field.name.startswith("u"):

@@ -67,9 +67,16 @@ def _widened(margins: Margins, case: Replay, failing: Bools) -> Margins:
     base_kva = np.abs(case.base.flow_kva[0])
     cut_kva = base_kva + CUT * np.maximum(linear_kva[0] - base_kva, 0.0)
     max_kva[0, failing] = np.minimum(max_kva[0], cut_kva)[failing]
+    low_pu = case.error_pu
+    if margins.rounds == 0:  # the error shrinks with the drop, at least in proportion
+        room_pu, drop_pu = (
+            case.base.voltage_pu - case.limits.min_pu,
+            case.base.voltage_pu - case.ac.voltage_pu,
+        )
+        low_pu = low_pu * room_pu / np.fmax(drop_pu, room_pu)
     return replace(
         margins,
-        low_pu=np.maximum(margins.low_pu, case.error_pu),
+        low_pu=np.maximum(margins.low_pu, low_pu),
         high_pu=np.maximum(margins.high_pu, -case.error_pu),
         max_kva=max_kva,
     )

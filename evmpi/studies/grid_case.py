@@ -191,4 +191,6 @@ class _Trial:
                 break
             steps = np.union1d(steps, deciding)
         self.min_pu = MIN_PU if abs(needed_pu - MIN_PU) < 5e-5 else float(np.floor(needed_pu * 1e4) / 1e4)
+        if self._voltages(self.scale, cheapest_kw, steps).min() > self.min_pu - 1e-4:
+            self.notes.append("there are too few vehicles for the voltage limit to bind")
         self.highest_pu = float(self._voltages(self.scale, 0 * gentle_kw, every[::2]).max())

@@ -26,7 +26,7 @@ MASTERS = {  # within a folder of the published feeders
     "8500": "feeder-ieee8500/Master.dss",
 }
 PER_MWH, PER_SQUARED_MW = 1e-3, 1e-6
-HOUSE_KW, HEAD_KW = 1.45, 900.0  # at the evening peak: a house, and the other load at the feeder's head
+HOUSE_KW, HEAD_KW = 1.4, 900.0  # at the evening peak: a house, and the other load at the feeder's head
 NO_REGULATION = """batchedit regcontrol..* enabled=no
 batchedit transformer..* wdg=2 tap=1
 """

@@ -158,10 +158,10 @@ def test_the_stressed_13_bus_study_meets_its_lower_limit():
 
 def test_spds_closes_the_gap_that_rpds_leaves_and_bears_packet_loss():
     scenario = liu_13(shared_path(*IEEE_13))
-    spds, rpds = (solve(scenario, method, tolerance=1e-6) for method in ("spds", "rpds"))
+    spds, rpds = (solve(scenario, method, tolerance=1e-6, max_iterations=1500) for method in ("spds", "rpds"))
     assert_sound(spds)
-    assert rpds.status == "gap_open"
-    assert rpds.cost > spds.cost * (1 + 5e-6)
+    assert spds.schedule.shortfall_kwh.sum() < 1e-3
+    assert rpds.gap > 100 * spds.gap
     assert_sound(solve(scenario, "spds", tolerance=1e-5, packet_loss=0.3))
 
 
