@@ -111,7 +111,8 @@ class MpiWorld(MpiTeam, World):
         return self._call(self.comm.gather, value)
 
     def allgather(self, value: Value) -> list[Value]:
-        return self._call(self.comm.allgather, value)
+        # Open MPI's own allgather can report success, and return rubbish, when a rank dies inside it.
+        return cast(list[Value], self.broadcast(self.gather(value)))
 
     def broadcast(self, value: Value, root: int = 0) -> Value:
         return cast(Value, self._call(self.comm.bcast, value, root))
@@ -166,6 +167,8 @@ class MpiWorld(MpiTeam, World):
                 return cast(Value, value)
             size = self.size
             self._shrink()
+            if self.size < size and isinstance(own_error, Exception):
+                own_error = None  # it may have come from a message cut short; a real fault will come again
             is_retry, idle_recoveries = True, idle_recoveries + 1 if self.size == size else 0
             if idle_recoveries > MOST_IDLE_RECOVERIES:
                 self._abort(SolveError("MPI keeps failing, though no rank is lost"))

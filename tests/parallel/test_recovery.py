@@ -35,6 +35,11 @@ def test_survivors_reach_the_optimum_when_a_rank_dies(moment, policy, sabotaged,
     assert_optimal(result, stations_of(victims, policy))
 
 
+def test_an_exception_that_comes_with_a_death_is_put_down_to_it(sabotaged, assert_optimal, tmp_path):
+    assert sabotaged(2, ["0 raise round 8", "1 die shrink 1"], "--on-failure", "adopt")["status"] == 0
+    assert_optimal(load_result(tmp_path / "out.h5"))
+
+
 def test_a_death_after_the_gather_costs_no_station(sabotaged, assert_optimal, tmp_path):
     assert sabotaged(2, ["1 die farewell 3"])["status"] == 0
     assert_optimal(load_result(tmp_path / "out.h5"))
