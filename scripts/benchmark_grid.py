@@ -4,6 +4,7 @@
 
 DIR holds the IEEE test feeders, in folders feeder-ieee13, feeder-ieee123, feeder-european-lv and
 feeder-ieee8500. Times run from the scenario in memory to a schedule that the AC power flow has passed.
+admm uses the kernel, which it would not choose for the few stations a rank of the papers' studies.
 Exits with 1 if a target is missed.
 """
 
@@ -38,9 +39,8 @@ def papers(data: Path, folder: Path) -> Iterator[Row]:
         save_scenario(scenario, folder)
         central = run_evmpi(folder, folder / "r.h5", "--method", "central", "--tolerance", PAPER_GAP)
         for method in ("grid-admm", "admm"):
-            run = run_evmpi(
-                folder, folder / "r.h5", "--method", method, "--tolerance", PAPER_GAP, "--ranks", 2
-            )
+            options = "--method", method, "--tolerance", PAPER_GAP, "--ranks", 2, "--station-solver", "kernel"
+            run = run_evmpi(folder, folder / "r.h5", *options)
             ratio = f"Clarabel takes {central.seconds / run.seconds:.1f} times as long"
             yield (
                 f"{method}, {what}, 2 ranks",
