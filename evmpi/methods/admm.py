@@ -119,6 +119,7 @@ class Admm(Method):
         if certificate.lower_bound > self._lower_bound:
             self._lower_bound, self._local_prices = certificate.lower_bound, self._solver.local_prices()
         self._pace.note(certificate)
+        self._pace.note_draw(self._certifier.latest_draw_kw, self._certifier.best_draw_kw)
         self._netting.note(certificate, self._pace.rounds, self._solver)
         return certificate
 

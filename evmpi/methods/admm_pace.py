@@ -1,12 +1,16 @@
 """How hard ADMM works in a round, when it proves its gap and when it gives up: by rounds, never by clock."""
 
-from evmpi.methods.base import Certificate
+import numpy as np
+
+from evmpi.methods.base import LOAD_CURVE_TOLERANCE, Certificate
+from evmpi.model.columns import Floats
 from evmpi.model.scenario import Scenario
 
 ROUNDS_PER_EFFORT, MOST_EFFORT = 200, 8.0
 FIRST_PROOF = 8
 SINGLE_PRECISION_GAP, SINGLE_PRECISION_ROUNDS = 1e-5, 800
 PATIENCE = 2000
+SETTLED_GAP, SETTLED_MOVE = 1e-5, 0.1 * LOAD_CURVE_TOLERANCE
 
 
 class Pace:
@@ -17,6 +21,7 @@ class Pace:
         self._next_proof = FIRST_PROOF
         self._last: Certificate | None = None
         self._milestone_round, self._milestone_gap = 0, float("inf")
+        self._draws_kw: list[tuple[int, Floats]] = []
 
     @property
     def needs_precision(self) -> bool:
@@ -45,6 +50,21 @@ class Pace:
             self._milestone_round, self._milestone_gap = rounds, certificate.gap
         is_stuck = rounds - self._milestone_round >= max(PATIENCE, self._milestone_round)
         self.exhausted = is_stuck or (rounds >= PATIENCE and self._misses_only_the_curve())
+
+    def note_draw(self, latest_kw: Floats, best_kw: Floats) -> None:
+        """Beside tariffs, a flattened load stands still long before a gap can prove where it stands.
+
+        It has settled when it has kept within a tenth of its tolerance for the second half of the rounds.
+        """
+        if not (self._last and self._misses_only_the_curve()):
+            return
+        draws_kw = self._draws_kw
+        draws_kw.append((self.rounds, latest_kw))
+        while len(draws_kw) > 1 and draws_kw[1][0] <= self.rounds / 2:
+            del draws_kw[0]
+        move_kw = np.ptp([best_kw, *(kw for _, kw in draws_kw)], axis=0).max()
+        is_still = draws_kw[0][0] <= self.rounds / 2 and move_kw <= SETTLED_MOVE * self._last.load_peak_kw
+        self.exhausted |= bool(is_still and self._last.gap <= SETTLED_GAP * abs(self._last.cost))
 
     def notes(self) -> tuple[str, ...]:
         if self._misses_only_the_curve():

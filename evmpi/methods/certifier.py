@@ -27,6 +27,7 @@ class Certifier:
         self._limits = SharedLimits(block, couplings)
         self.dispatch = self._limits.dispatch
         self._cost, self._lower_bound, self._load_peak_kw = math.inf, -math.inf, 0.0
+        self.latest_draw_kw = self.best_draw_kw = np.zeros(0)  # the fleet's, where the total load has a cost
         self._best: Repaired | None = None
         self._prices = [coupling.first_price() for coupling in couplings]
 
@@ -52,7 +53,7 @@ class Certifier:
             cost += coupling.cost(total_kw)[coupling.groups.leads].sum()
             bound += coupling.bound(price)[coupling.groups.leads].sum()
             if isinstance(coupling, TotalLoad):
-                load_peak_kw = coupling.peak_kw(total_kw)
+                load_peak_kw, self.latest_draw_kw = coupling.peak_kw(total_kw), total_kw
         if self.dispatch and self._block.team.rank == 0:
             cost += self.dispatch.cost()
             bound += self.dispatch.bound(dispatch_prices(couplings, prices))
@@ -60,6 +61,7 @@ class Certifier:
         cost, bound = self._block.team.sum(np.array([cost, bound])).tolist()
         if cost < self._cost:
             self._cost, self._best, self._load_peak_kw = cost, repaired, load_peak_kw
+            self.best_draw_kw = self.latest_draw_kw
             self._best_dispatch = self.dispatch.feasible if self.dispatch else np.zeros(0)
         if bound > self._lower_bound:
             self._lower_bound, self._prices = bound, prices
