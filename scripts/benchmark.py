@@ -1,12 +1,11 @@
 """evmpi beside the central solvers, on the same fleets in the same run, and each target beside its figure.
 
-    python scripts/benchmark.py            # everything: about 20 minutes
+    python scripts/benchmark.py            # everything: about 15 minutes
     python scripts/benchmark.py --quick    # 1,152 stations beside HiGHS hipdlp: about a minute
 
 Exits with 1 if a target is missed.
 """
 
-import argparse
 import math
 import sys
 import tempfile
@@ -17,6 +16,7 @@ from statistics import median
 
 from benchmark_peers import PEERS
 from benchmark_runs import Run, run_evmpi, run_peer, uneven_fleet
+from benchmark_targets import Target, at_least, at_most, parser_for, print_targets
 
 import evmpi
 from evmpi.studies.carry import remaining
@@ -35,8 +35,7 @@ class Bench:
     scratch: Path
     cap_s: float
     repeats: int
-    missed: list[str] = field(default_factory=list)
-    targets: list[str] = field(default_factory=list)
+    targets: list[Target] = field(default_factory=list)
 
     def saved(self, name: str, make: Callable[[], evmpi.Scenario]) -> Path:
         if not (folder := self.scratch / name).exists():
@@ -56,13 +55,6 @@ class Bench:
         return [
             sorted(runs, key=lambda run: run.seconds)[len(runs) // 2] for runs in zip(*turns, strict=True)
         ]
-
-    def target(self, what: str, value: float, *, least: float = -math.inf, most: float = math.inf) -> None:
-        wanted = f"at least {least:g}" if most == math.inf else f"at most {most:g}"
-        is_met = least <= value <= most
-        self.targets.append(f"{what:<66}{value:>9.2f}   {wanted:<14}{'met' if is_met else 'MISSED'}")
-        if not is_met:
-            self.missed.append(what)
 
 
 def compare(bench: Bench, folder: Path, peers: list[str], cap_s: float) -> tuple[Run, float]:
@@ -97,8 +89,10 @@ def against_peers(bench: Bench, sizes: list[int], seeds: int, peers: list[str]) 
             compare(bench, bench.market(stations, seed + 1), peers, bench.cap_s) for seed in range(seeds)
         ]
     ratio = min(fastest_s / ours.seconds for ours, fastest_s in pairs)
-    bench.target("1,152 stations: fastest peer's time over ours, worst seed", ratio, least=6)
-    bench.target("1,152 stations: peak MB of a rank", max(ours.memory_mb for ours, _ in pairs), most=500)
+    bench.targets.append(at_least("1,152 stations: fastest peer's time over ours, worst seed", ratio, 6))
+    bench.targets.append(
+        at_most("1,152 stations: peak MB of a rank", max(ours.memory_mb for ours, _ in pairs), 500)
+    )
 
 
 def other_fleets(bench: Bench) -> None:
@@ -114,11 +108,15 @@ def scaling(bench: Bench) -> None:
     print(
         f"\n1,152 stations: {one.seconds:.2f} s on 1 rank, {two.seconds:.2f} on 2; 11,520: {ten.seconds:.2f}"
     )
-    bench.target("1,152 stations: time on 1 rank over time on 2", one.seconds / two.seconds, least=1.7)
-    bench.target("11,520 over 1,152 stations: time", ten.seconds / two.seconds, most=12)
-    bench.target("11,520 over 1,152 stations: peak memory", ten.memory_mb / two.memory_mb, most=12)
-    bench.target(
-        "11,520 over 1,152 stations: rounds", ten.result.iterations / two.result.iterations, most=1.5
+    bench.targets.append(
+        at_least("1,152 stations: time on 1 rank over time on 2", one.seconds / two.seconds, 1.7)
+    )
+    bench.targets.append(at_most("11,520 over 1,152 stations: time", ten.seconds / two.seconds, 12))
+    bench.targets.append(
+        at_most("11,520 over 1,152 stations: peak memory", ten.memory_mb / two.memory_mb, 12)
+    )
+    bench.targets.append(
+        at_most("11,520 over 1,152 stations: rounds", ten.result.iterations / two.result.iterations, 1.5)
     )
 
 
@@ -138,7 +136,9 @@ def warm_start(bench: Bench) -> None:
         )
         if not is_shifted:
             ratios.append(cold.seconds / warm.seconds)
-    bench.target("re-solve on the steps that are left: cold over warm, median", median(ratios), least=3)
+    bench.targets.append(
+        at_least("re-solve on the steps that are left: cold over warm, median", median(ratios), 3)
+    )
 
 
 def start_up(bench: Bench) -> None:
@@ -146,8 +146,8 @@ def start_up(bench: Bench) -> None:
     out, cache = bench.scratch / "result.h5", bench.scratch / "empty-cache"
     cold_s, *warm = (run_evmpi(folder, out, "--ranks", 2, cache=cache).process_seconds for _ in range(4))
     print(f"\n{folder.name}, whole process: {cold_s:.1f} s on the first run, then {median(warm):.2f} s")
-    bench.target(f"{folder.name}: whole process, warm, s", median(warm), most=2)
-    bench.target(f"{folder.name}: the first run's compile, s", cold_s - median(warm), most=20)
+    bench.targets.append(at_most(f"{folder.name}: whole process, warm, s", median(warm), 2))
+    bench.targets.append(at_most(f"{folder.name}: the first run's compile, s", cold_s - median(warm), 20))
 
 
 def projection(bench: Bench) -> None:
@@ -185,9 +185,7 @@ PARTS = {
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = parser_for(__doc__)
     parser.add_argument("--quick", action="store_true", help="one fleet and one peer")
     parser.add_argument("--only", nargs="+", choices=["peers", *PARTS], help="these parts alone")
     parser.add_argument("--cap", type=float, default=45, metavar="SECONDS", help="for a peer (default: 45)")
@@ -205,8 +203,8 @@ def main() -> int:
         for name, part in PARTS.items():
             if name in chosen:
                 part(bench)
-    print("\nTargets", *bench.targets, sep="\n")
-    return 1 if bench.missed else 0
+    print()
+    return print_targets(bench.targets)
 
 
 if __name__ == "__main__":

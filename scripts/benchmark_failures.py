@@ -1,11 +1,12 @@
 """What failures cost in iterations, and what being ready for them costs in time."""
 
-import argparse
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 from statistics import median
+
+from benchmark_targets import at_most, parser_for, print_targets
 
 from evmpi.cli.solve import CHECKPOINT_EVERY_S
 from evmpi.files.result import load_result
@@ -53,20 +54,22 @@ def readiness(stations: int, repeats: int) -> tuple[float, float, float]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_for(__doc__)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--stations", type=int, default=1152, help="for the cost of being ready")
     parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
 
     ratio = iteration_ratio(arguments.seeds)
-    print(f"iterations at 20 % failures over those at none: {ratio:.2f} (target: at most 1.5)", flush=True)
     bare_s, ready_s, checkpoint_s = readiness(arguments.stations, arguments.repeats)
     overhead = ready_s / bare_s - 1 + checkpoint_s / CHECKPOINT_EVERY_S
-    print(f"{arguments.stations} stations on {RANKS} ranks: {bare_s:.3f} s bare, {ready_s:.3f} s ready")
-    print(f"one checkpoint: {checkpoint_s:.3f} s, taken every {CHECKPOINT_EVERY_S:g} s")
-    print(f"cost of being ready for failure: {overhead:.1%} (target: under 10 %)")
-    return int(ratio > 1.5 or overhead >= 0.1)
+    times = f"{bare_s:.3f} s bare, {ready_s:.3f} s ready, {checkpoint_s:.3f} s a checkpoint"
+    return print_targets(
+        [
+            at_most("iterations at 20 % failures over those at none", ratio, 1.5),
+            at_most("cost of being ready for failure", 100 * overhead, 10, "%", times),
+        ]
+    )
 
 
 if __name__ == "__main__":

@@ -5,8 +5,6 @@
 Exits with 1 if a target is missed. --quick leaves out the case of 1.5 million stations.
 """
 
-import argparse
-import resource
 import sys
 import tempfile
 import time
@@ -17,6 +15,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
+from benchmark_targets import Target, at_most, parser_for, print_targets
 
 from evmpi.files.result import save_result
 from evmpi.files.scenario import load_scenario, save_scenario
@@ -25,10 +24,9 @@ from evmpi.model.result import Result
 from evmpi.model.scenario import Scenario
 from evmpi.model.schedule import Schedule
 from evmpi.model.settings import Settings
+from evmpi.parallel.usage import memory_mb
 from evmpi.studies.market import market
 from evmpi.studies.valley import valley
-
-Row = tuple[str, float, float, str]  # what, at most, measured, unit
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -40,60 +38,40 @@ def seconds(work: Callable[[], object]) -> float:
 def load_alone(folder: Path) -> tuple[float, float]:
     """Seconds and peak GB, in a process that has done nothing else."""
     taken = seconds(lambda: load_scenario(folder))
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, getrusage would count the parent's peak too
-        return taken, int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e6
-    return taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    return taken, memory_mb()[1] / 1000
 
 
-def round_trip(scenario: Scenario, like: Result, most_seconds: float) -> Iterator[Row]:
+def round_trip(scenario: Scenario, like: Result, most_seconds: float) -> Iterator[Target]:
     what = f"{len(scenario.sessions):,} sessions at {len(scenario.stations):,} stations"
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        yield (
-            f"{what}: save the scenario",
-            most_seconds,
-            seconds(lambda: save_scenario(scenario, folder)),
-            "s",
-        )
+        yield at_most(f"{what}: save", seconds(lambda: save_scenario(scenario, folder)), most_seconds, "s")
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
             taken, peak_gb = fresh.submit(load_alone, folder).result()
-        yield f"{what}: load it", most_seconds, taken, "s"
-        yield f"{what}: memory to load it", 2.0, peak_gb, "GB"
+        yield at_most(f"{what}: load", taken, most_seconds, "s")
+        yield at_most(f"{what}: memory to load", peak_gb, 2, "GB")
         power_kw = np.ones((len(scenario.sessions), len(scenario.horizon)))
         result = replace(
             like, scenario=scenario, schedule=Schedule.of_power(power_kw, scenario.sessions.need_kwh)
         )
-        yield (
-            f"{what}: save a result",
-            most_seconds,
-            seconds(lambda: save_result(result, folder / "r.h5")),
-            "s",
-        )
+        taken = seconds(lambda: save_result(result, folder / "r.h5"))
+        yield at_most(f"{what}: save a result", taken, most_seconds, "s")
 
 
-def rows(quick: bool) -> Iterator[Row]:
+def rows(quick: bool) -> Iterator[Target]:
     from evmpi.report.page import page
 
     result = run(market(stations=1152, seed=1), Settings(max_iterations=40))
-    yield "1,152 stations: the report's size", 5.0, len(page(result, "r.h5").encode()) / 1e6, "MB"
+    yield at_most("1,152 stations: the report's size", len(page(result, "r.h5").encode()) / 1e6, 5, "MB")
     yield from round_trip(market(stations=11_250, seed=1), result, 1.5)
     if not quick:
         yield from round_trip(valley(vehicles=1_500_000, seed=1), result, 30.0)
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = parser_for(__doc__)
     parser.add_argument("--quick", action="store_true")
-    all_met = True
-    for what, most, measured, unit in rows(parser.parse_args().quick):
-        print(
-            f"{what:<66} target {most:g} {unit:<3} {measured:.2f}{'  MISSED' * (measured > most)}", flush=True
-        )
-        all_met &= measured <= most
-    return 0 if all_met else 1
+    return print_targets(rows(parser.parse_args().quick))
 
 
 if __name__ == "__main__":

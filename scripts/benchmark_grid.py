@@ -4,33 +4,31 @@
 
 DIR holds the IEEE test feeders, in folders feeder-ieee13, feeder-ieee123, feeder-european-lv and
 feeder-ieee8500. Times run from the scenario in memory to a schedule that the AC power flow has passed.
-admm uses the kernel, which it would not choose for the few stations a rank of the papers' studies.
 Exits with 1 if a target is missed.
 """
 
-import argparse
 import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 from benchmark_runs import Run, run_evmpi
+from benchmark_targets import Target, at_most, parser_for, print_targets
 
 from evmpi.files.scenario import save_scenario
 from evmpi.studies.grid_case import grid_case
 from evmpi.studies.grid_papers import MASTERS, zhang_13, zhang_123
 
-Row = tuple[str, str, str, bool]  # what, target, measured, met
 PAPER_GAP = 1e-5  # the paper matches its central solver to the cent
 
 
 def told(run: Run) -> str:
     assert run.result and run.result.scenario.grid
     tightened = run.result.scenario.grid.margins.rounds
-    return f"{run.seconds:.2f} s, {run.result.iterations} iterations, {tightened} rounds of tightening"
+    return f"{run.result.iterations} iterations, {tightened} rounds of tightening"
 
 
-def papers(data: Path, folder: Path) -> Iterator[Row]:
+def papers(data: Path, folder: Path) -> Iterator[Target]:
     for what, scenario, target_s in (
         ("13 buses", zhang_13(data / MASTERS["13"]), 4.8),
         ("13 buses, limit binding", zhang_13(data / MASTERS["13"], stressed=True), 12),
@@ -39,49 +37,38 @@ def papers(data: Path, folder: Path) -> Iterator[Row]:
         save_scenario(scenario, folder)
         central = run_evmpi(folder, folder / "r.h5", "--method", "central", "--tolerance", PAPER_GAP)
         for method in ("grid-admm", "admm"):
-            options = "--method", method, "--tolerance", PAPER_GAP, "--ranks", 2, "--station-solver", "kernel"
+            options = "--method", method, "--tolerance", PAPER_GAP, "--ranks", 2
             run = run_evmpi(folder, folder / "r.h5", *options)
             ratio = f"Clarabel takes {central.seconds / run.seconds:.1f} times as long"
-            yield (
-                f"{method}, {what}, 2 ranks",
-                f"{target_s} s",
-                f"{told(run)}; {ratio}",
-                run.seconds <= target_s,
-            )
-            off = abs(run.cost / central.cost - 1)
-            yield "  its cost against central", "1e-3", f"{off:.1e}", off <= 1e-3
+            yield at_most(f"{method}, {what}, 2 ranks", run.seconds, target_s, "s", f"{told(run)}; {ratio}")
+            yield at_most("  its cost against central", abs(run.cost / central.cost - 1), 1e-3)
 
 
-def large(master: Path, vehicles: int, target_s: float, folder: Path) -> Iterator[Row]:
+def large(master: Path, vehicles: int, target_s: float, folder: Path) -> Iterator[Target]:
     scenario = grid_case(feeder=master, vehicles=vehicles, seed=1)
     assert scenario.grid
     save_scenario(scenario, folder)
     run = run_evmpi(folder, folder / "r.h5")
     what = f"admm, {len(scenario.grid.buses):,} buses, {vehicles:,} vehicles"
-    measured = f"{told(run)}; {run.process_seconds:.0f} s with files"
-    yield what, f"{target_s} s", measured, run.process_seconds <= target_s
-    yield "  its memory", "8 GB", f"{run.memory_mb / 1000:.2f} GB", run.memory_mb <= 8000
+    yield at_most(f"{what}, with files", run.process_seconds, target_s, "s", told(run))
+    yield at_most("  its memory", run.memory_mb / 1000, 8, "GB")
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = parser_for(__doc__)
     parser.add_argument("--data", type=Path, default=Path(__file__).resolve().parents[2] / "shared" / "data")
     parser.add_argument("--only", choices=("papers", "european", "8500"))
     arguments = parser.parse_args()
-    data, all_met = arguments.data, True
+    data = arguments.data
     with tempfile.TemporaryDirectory() as scratch:
         cases = {
             "papers": papers(data, Path(scratch)),
             "european": large(data / MASTERS["european"], 110, 60, Path(scratch)),
             "8500": large(data / MASTERS["8500"], 2000, 600, Path(scratch)),
         }
-        for name, rows in cases.items():
-            for what, target, measured, met in rows if arguments.only in (None, name) else ():
-                print(f"{what:<46} target {target:<7} {measured}{'' if met else '  MISSED'}", flush=True)
-                all_met &= met
-    return 0 if all_met else 1
+        return print_targets(
+            row for name, rows in cases.items() if arguments.only in (None, name) for row in rows
+        )
 
 
 if __name__ == "__main__":

@@ -2,15 +2,17 @@
 
 from evmpi.model.scenario import Scenario
 from evmpi.station.base import Repair, StationSolver
-from evmpi.station.slots import Slots
+from evmpi.station.slots import Slots, slots_of
 
 FEW_STATIONS = 3
+FEW_SLOTS = 1000  # a few stations can still be a whole car park
 
 
 def solver_name(asked: str, scenario: Scenario) -> str:
     if asked != "auto":
         return asked
-    return "osqp" if len(scenario.stations) <= FEW_STATIONS else "kernel"
+    is_small = len(scenario.stations) <= FEW_STATIONS and len(slots_of(scenario).step) <= FEW_SLOTS
+    return "osqp" if is_small else "kernel"
 
 
 def solver_for(
