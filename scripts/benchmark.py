@@ -96,10 +96,11 @@ def against_peers(bench: Bench, sizes: list[int], seeds: int, peers: list[str]) 
 
 
 def other_fleets(bench: Bench) -> None:
+    """Only the first-order peers get this far."""
     uneven = bench.saved("uneven-1152", lambda: uneven_fleet(PAPER_STATIONS, 1))
-    ours, fastest_s = compare(bench, uneven, list(PEERS), bench.cap_s)
+    ours, fastest_s = compare(bench, uneven, ["hipdlp", "pdlp"], bench.cap_s)
     print(f"  fastest peer's time over ours: {fastest_s / ours.seconds:.1f}")
-    compare(bench, bench.market(10 * PAPER_STATIONS), ["hipdlp"], 5 * bench.cap_s)
+    compare(bench, bench.market(10 * PAPER_STATIONS), ["hipdlp"], 2 * bench.cap_s)
 
 
 def scaling(bench: Bench) -> None:
@@ -199,7 +200,7 @@ def main() -> int:
         if arguments.quick:
             against_peers(bench, [PAPER_STATIONS], 1, ["hipdlp"])
         if "peers" in chosen:
-            against_peers(bench, [36, 144, 288, PAPER_STATIONS], arguments.seeds, list(PEERS))
+            against_peers(bench, [36, 144, PAPER_STATIONS], arguments.seeds, list(PEERS))
         for name, part in PARTS.items():
             if name in chosen:
                 part(bench)

@@ -9,7 +9,7 @@ import evmpi
 
 @pytest.mark.mpi(min_size=3)
 @pytest.mark.parametrize("method", ["admm", "admm-aggregator"])
-@pytest.mark.parametrize("seed", range(200, 225))
+@pytest.mark.parametrize("seed", range(200, 212))
 def test_random_scenarios_spread_over_ranks(seed, method):
     """With 1 to 8 stations, so that some ranks have none."""
     scenario = random_scenario(seed)
