@@ -13,7 +13,7 @@ from evmpi.model.batteries import batteries_of
 from evmpi.model.columns import NONE, Floats
 from evmpi.model.scenario import Scenario
 from evmpi.station import battery_repair_steps as steps
-from evmpi.station.base import EXPECTED, LOWEST, RESERVE, WORST, Limits, Repair, Repaired
+from evmpi.station.base import EXPECTED, LOWEST, WORST, Limits, Repair, Repaired
 from evmpi.station.battery_legs import owed_by_slot
 from evmpi.station.repair import MOST_TOP_UPS
 from evmpi.station.repair_steps import NOISE_KW, match_reserve
@@ -21,7 +21,7 @@ from evmpi.station.slots import Point, Slots, rules_of
 
 SETTLED_KW = 1e-9
 LEAST_CHOICE = 1e-4  # of the energy used onward: a smaller shortfall in a point is taken for its error
-RIVAL_WORTH = 0.1  # of the shortfall price: reserve worth less is no reason to stay short
+RIVAL_WORTH = 0.1  # of the shortfall price: prices below it are no reason to stay short
 CLEAR_SAVING = 0.99  # of the shortfall price, which the margin equals where a stay is short by choice
 SPARE_PASSES = 30  # beyond one for each step, through which a cut can pass on
 
@@ -85,10 +85,10 @@ class BatteryRepair(Repair):
         return replace(repaired, profiles=repaired.profiles[: len(slope)])
 
     def _chosen_kwh(self, bought_kwh: Floats, slope: Floats) -> Floats:
-        """The shortfall to leave alone. A top-up takes room from recovery, which can be worth more."""
-        per_kw = np.abs(slope[RESERVE]) + self._rules.activation * np.abs(slope[EXPECTED])
-        reserve_worth = (per_kw / self._rules.step_hours).max(initial=0.0) * self._slots.offers.any()
-        if reserve_worth < RIVAL_WORTH * self._scenario.objective.shortfall_price:
+        """The shortfall to leave alone, unless no price or wear comes near what it costs."""
+        wear = 2 * self._scenario.objective.wear_weight * self._max_kw.max(initial=0.0)
+        rival = (np.abs(slope).sum(axis=0) / self._rules.step_hours).max(initial=0.0) + wear
+        if rival < RIVAL_WORTH * self._scenario.objective.shortfall_price:
             return np.zeros_like(bought_kwh)
         return np.where(bought_kwh > LEAST_CHOICE * self._batteries.onward_kwh, bought_kwh, 0.0)
 
