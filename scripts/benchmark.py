@@ -1,6 +1,6 @@
 """evmpi beside the central solvers, on the same fleets in the same run, and each target beside its figure.
 
-    python scripts/benchmark.py            # everything: about 15 minutes
+    python scripts/benchmark.py            # everything: about 20 minutes
     python scripts/benchmark.py --quick    # 1,152 stations beside HiGHS hipdlp: about a minute
 
 Exits with 1 if a target is missed.
@@ -189,7 +189,7 @@ def main() -> int:
     parser = parser_for(__doc__)
     parser.add_argument("--quick", action="store_true", help="one fleet and one peer")
     parser.add_argument("--only", nargs="+", choices=["peers", *PARTS], help="these parts alone")
-    parser.add_argument("--cap", type=float, default=45, metavar="SECONDS", help="for a peer (default: 45)")
+    parser.add_argument("--cap", type=float, default=40, metavar="SECONDS", help="for a peer (default: 40)")
     parser.add_argument("--seeds", type=int, default=3, help="fleets of each size (default: 3)")
     parser.add_argument("--repeats", type=int, default=3, help="runs of evmpi for a median (default: 3)")
     arguments = parser.parse_args()

@@ -32,6 +32,6 @@ def print_targets(targets: Iterable[Target]) -> int:
     """Print each as it comes. Returns the exit status: 1 if any is missed."""
     status = 0
     for what, wanted, measured, is_met in targets:
-        print(f"{what:<66}{wanted:<18}{'met' if is_met else 'MISSED':<8}{measured}", flush=True)
+        print(f"{what:<69} {wanted:<18}{'met' if is_met else 'MISSED':<8}{measured}", flush=True)
         status |= not is_met
     return status
